@@ -1,0 +1,31 @@
+"""Swarming models as particles, kinetic equations and macroscopic systems."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "1.0.0"
+__all__ = ["InputError", "Operator", "Result", "RunError", "open", "run"]
+
+if TYPE_CHECKING:
+    from kinpde.case.api import run
+    from kinpde.errors import InputError, RunError
+    from kinpde.splitting import Operator
+    from kinpde.store.reader import Result, open
+
+_HOMES = {
+    "InputError": "errors",
+    "RunError": "errors",
+    "Operator": "splitting",
+    "Result": "store.reader",
+    "open": "store.reader",
+    "run": "case.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that `--help` waits for no numerical library.
+    if name in _HOMES:
+        return getattr(import_module(f"kinpde.{_HOMES[name]}"), name)
+    if name in ("coefficients", "post", "sweep"):
+        return import_module(f"kinpde.{name}")
+    raise AttributeError(f"module 'kinpde' has no attribute {name!r}")

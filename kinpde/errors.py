@@ -1,0 +1,26 @@
+"""The errors that users see, and helpers that word them."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A setting or a file cannot be used. Commands exit with status 2."""
+
+
+class RunError(RuntimeError):
+    """A run stopped before its end. Commands exit with status 1."""
+
+
+def suggest(word: object, known: Iterable[str]) -> str:
+    """Name the nearest known word, if one is close, and list them all."""
+    names = sorted(known)
+    nearest = difflib.get_close_matches(str(word).lower(), names, n=1)
+    guess = f"Did you mean {nearest[0]!r}? " if nearest else ""
+    return f"{guess}Allowed: {', '.join(names)}"
+
+
+def refuse(key: str, value: object, reason: str) -> InputError:
+    """The error for one setting: its key, its value and what is allowed."""
+    shown = f"{value:.12g}" if isinstance(value, float) else repr(value)
+    return InputError(f"{key} = {shown}: {reason}")

@@ -1,0 +1,1 @@
+"""Equations and their parameters, with no discretisation."""

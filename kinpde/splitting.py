@@ -1,0 +1,148 @@
+"""The orchestrator: a state, its operators, and the only time loop."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol
+
+import numpy as np
+
+Splitting = Literal["lie", "strang"]
+
+
+@dataclass
+class Variable:
+    """An array with named axes. If `split`, each rank holds its own rows of the first axis."""
+
+    axes: tuple[str, ...]
+    values: np.ndarray
+    split: bool = False
+    convert: Callable[[np.ndarray], np.ndarray] | None = None  # applied to a few rows at a time
+
+
+class State(ABC):
+    """What a solver evolves, and how it is reported and saved."""
+
+    finished = False  # An operator sets this to end the run early.
+
+    @abstractmethod
+    def coordinates(self) -> dict[str, np.ndarray]:
+        """The values along each axis that `frame` names."""
+
+    @abstractmethod
+    def frame(self, detailed: bool, last: bool) -> dict[str, Variable]:
+        """The fields and `diagnostics/` of this moment; f or all particles if `detailed`."""
+
+    @abstractmethod
+    def snapshot(self) -> dict[str, Variable]:
+        """Views of everything that the future depends on."""
+
+    def prepare(self, shapes: Mapping[str, tuple[int, ...]]) -> None:  # noqa: B027
+        """Resize, if need be, before a saved snapshot of these shapes is copied in."""
+
+    @abstractmethod
+    def first_nonfinite(self) -> str | None:
+        """Where the state is NaN or infinite, in words."""
+
+
+def diagnostics(**values: float) -> dict[str, Variable]:
+    """Numbers as entries of a frame."""
+    return {f"diagnostics/{k}": Variable((), np.array(float(v))) for k, v in values.items()}
+
+
+class Operator(ABC):
+    """One part of an equation. It advances the state in place, by at most `max_dt`."""
+
+    max_dt: float = math.inf
+
+    @abstractmethod
+    def advance(self, state: Any, dt: float) -> None:
+        """Advance `state` by `dt`."""
+
+
+@dataclass
+class Clock:
+    """Where a run stands. Together with the state it fixes every later step."""
+
+    time: float = 0.0
+    steps: int = 0
+    target: float = 0.0  # the output time that the planned steps lead to
+    steps_left: int = 0
+    dt: float = 0.0
+    owed: float = 0.0  # time by which Strang's outermost operator lags
+
+
+@dataclass
+class Solver:
+    """A state and the operators that move it.
+
+    Lie splitting applies A, B, C in turn. Strang splitting applies A/2, B/2, C, B/2, A/2, and
+    joins the halves of A that meet between two output times.
+    """
+
+    state: State
+    operators: list[Operator]
+    splitting: Splitting = "lie"
+    dt: float | None = None  # a chosen step, below the operators' limits
+
+    @property
+    def max_dt(self) -> float:
+        """The largest step that every operator allows."""
+        return min([self.dt or math.inf, *(operator.max_dt for operator in self.operators)])
+
+    def step(self, clock: Clock, target: float) -> None:
+        """Take one of the equal steps that lead exactly to `target`."""
+        limit = self.max_dt * (1 + 1e-9)  # Round-off in the times must not add a step.
+        if clock.target != target or clock.steps_left == 0 or clock.dt > limit:
+            clock.target = target
+            clock.steps_left = max(1, math.ceil((target - clock.time) / limit))
+            clock.dt = (target - clock.time) / clock.steps_left
+        clock.steps_left -= 1
+        for operator, dt in self._sequence(clock):
+            operator.advance(self.state, dt)
+        clock.steps += 1
+        clock.time = target - clock.steps_left * clock.dt
+
+    def _sequence(self, clock: Clock) -> list[tuple[Operator, float]]:
+        if self.splitting == "lie" or len(self.operators) < 2:
+            return [(operator, clock.dt) for operator in self.operators]
+        outer, *middle, inner = self.operators
+        half = clock.dt / 2
+        halves = [(operator, half) for operator in middle]
+        sequence = [(outer, clock.owed + half), *halves, (inner, clock.dt), *halves[::-1]]
+        clock.owed = half if clock.steps_left else 0.0
+        return sequence if clock.steps_left else [*sequence, (outer, half)]
+
+
+class Observer(Protocol):
+    """Sees a run go by, and may stop it by raising."""
+
+    def after_step(self, state: State, clock: Clock) -> None:
+        """Called after each step that does not end at an output time."""
+
+    def at_frame(self, state: State, clock: Clock, last: bool) -> None:
+        """Called at each output time, and where the state says that it is finished."""
+
+
+def integrate(
+    solver: Solver,
+    times: Sequence[float],
+    observers: Iterable[Observer] = (),
+    clock: Clock | None = None,
+) -> Clock:
+    """Advance through the increasing output `times`, from zero or from a saved clock."""
+    clock, state, observers = clock or Clock(), solver.state, list(observers)
+    for target in times:
+        if target < clock.time:
+            continue
+        while clock.time < target and not state.finished:
+            solver.step(clock, target)
+            if clock.time < target and not state.finished:
+                for observer in observers:
+                    observer.after_step(state, clock)
+        for observer in observers:
+            observer.at_frame(state, clock, state.finished or target == times[-1])
+        if state.finished:
+            break
+    return clock
