@@ -1,0 +1,1 @@
+"""What kernels run on: the compiler, SIMD lanes, threads, memory and MPI ranks."""

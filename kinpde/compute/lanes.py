@@ -1,0 +1,201 @@
+"""Eight doubles that compiled code treats as one number.
+
+A kernel loads `WIDTH` neighbouring cells or particles with `load`, computes on them with ordinary
+operators, and writes them back with `store`. LLVM maps that onto the processor's SIMD registers,
+so vectorisation does not depend on what an optimiser can prove. Plain numbers are broadcast. No
+operation is reordered, so results repeat bit for bit and a NaN stays a NaN.
+
+Loads and stores are not bounds-checked: arrays are padded to whole groups of lanes.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin, models, register_model
+
+WIDTH = 8
+Lanes: TypeAlias = Any
+
+_DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
+_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
+_INT32 = ir.IntType(32)
+
+
+def padded(count: int) -> int:
+    """Round a length up to whole groups of lanes."""
+    return -(-count // WIDTH) * WIDTH
+
+
+class _Vector(types.Type):
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+
+
+@register_model(_Vector)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Vector) -> None:
+        held = _DOUBLES if kind.name == "lanes" else ir.VectorType(ir.IntType(1), WIDTH)
+        super().__init__(manager, kind, held)
+
+
+_LANES, _MASK = _Vector("lanes"), _Vector("mask")
+
+
+def _vector(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """Lower one argument: a number is broadcast, a tuple of them becomes a list."""
+    if isinstance(kind, _Vector):
+        return value
+    if isinstance(kind, types.BaseTuple):
+        items = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
+        return [_vector(context, builder, *item) for item in items]
+    number = context.cast(builder, value, kind, types.float64)
+    first = builder.insert_element(_DOUBLES(ir.Undefined), number, _INT32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INT32, WIDTH)([0] * WIDTH))
+
+
+def _declare(function: Any, result: Any, accepts: Callable[..., bool] = lambda *_: True) -> None:
+    class Template(AbstractTemplate):
+        key = function
+
+        def generic(self, args: Any, kws: Any) -> Any:
+            return result(*map(types.unliteral, args)) if accepts(*args) else None
+
+    infer_global(function, types.Function(Template))
+
+
+def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(signature.args, values, strict=True)
+        return emit(builder, *(_vector(context, builder, *pair) for pair in pairs))
+
+    return lower
+
+
+def _primitive(result: Any, lower: Callable[..., Any]) -> Any:
+    def function(*args: Any) -> Any:
+        raise TypeError("lanes exist only inside compiled code")
+
+    _declare(function, result)
+    lower_builtin(function, types.VarArg(types.Any))(lower)
+    return function
+
+
+def _function(emit: Callable[..., Any], result: Any = _LANES) -> Any:
+    return _primitive(result, _lowering(emit))
+
+
+def _operator(symbol: Any, emit: Callable[..., Any], result: Any = _LANES, arity: int = 2) -> None:
+    _declare(symbol, result, lambda *args: any(isinstance(arg, _Vector) for arg in args))
+    mixed = [(_Vector, _Vector), (_Vector, types.Number), (types.Number, _Vector)]
+    for operands in mixed if arity == 2 else [(_Vector,)]:
+        lower_builtin(symbol, *operands)(_lowering(emit))
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, *args: Any) -> Any:
+        kind = ir.FunctionType(_DOUBLES, [_DOUBLES] * len(args))
+        target = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
+        return builder.call(target, args)
+
+    return emit
+
+
+def _compare(relation: str) -> Callable[..., Any]:
+    return lambda builder, left, right: builder.fcmp_ordered(relation, left, right)
+
+
+for _name, _emit in [("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")]:
+    _operator(getattr(operator, _name), getattr(ir.IRBuilder, _emit))
+    _operator(getattr(operator, f"i{_name}"), getattr(ir.IRBuilder, _emit))
+for _name, _emit in [("lt", "<"), ("le", "<="), ("gt", ">"), ("ge", ">="), ("eq", "==")]:
+    _operator(getattr(operator, _name), _compare(_emit), _MASK)
+_operator(operator.and_, ir.IRBuilder.and_, _MASK)
+_operator(operator.or_, ir.IRBuilder.or_, _MASK)
+_operator(operator.neg, ir.IRBuilder.fneg, arity=1)
+_operator(abs, _llvm("fabs"), arity=1)
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Pointer to `array[index]`, for arguments that begin (array, index)."""
+    kind, index_kind = signature.args[:2]
+    several = isinstance(index_kind, types.BaseTuple)
+    kinds = list(index_kind) if several else [index_kind]
+    index = cgutils.unpack_tuple(builder, values[1]) if several else [values[1]]
+    index = [context.cast(builder, i, k, types.intp) for i, k in zip(index, kinds, strict=True)]
+    array = context.make_array(kind)(context, builder, values[0])
+    pointer = cgutils.get_item_pointer(context, builder, kind, array, index)
+    return builder.bitcast(pointer, _DOUBLES.as_pointer())
+
+
+def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.load(_address(context, builder, signature, values), align=8, typ=_DOUBLES)
+
+
+def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    value = _vector(context, builder, signature.args[2], values[2])
+    builder.store(value, _address(context, builder, signature, values), align=8)
+    return context.get_dummy_value()
+
+
+def _prefetch(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    address = builder.bitcast(_address(context, builder, signature, values), cgutils.voidptr_t)
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
+    target = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(target, [address, _INT32(0), _INT32(3), _INT32(1)])
+    return context.get_dummy_value()
+
+
+def _total(builder: Any, x: Any) -> Any:
+    terms = [builder.extract_element(x, _INT32(lane)) for lane in range(WIDTH)]
+    while len(terms) > 1:
+        half = len(terms) // 2
+        terms = [builder.fadd(terms[i], terms[i + half]) for i in range(half)]
+    return terms[0]
+
+
+def _any(builder: Any, mask: Any) -> Any:
+    bits = builder.bitcast(mask, ir.IntType(WIDTH))
+    return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+
+def _horner(builder: Any, x: Any, coefficients: list[Any]) -> Any:
+    value = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        value = _llvm("fmuladd")(builder, value, x, coefficient)
+    return value
+
+
+def _power_of_two(builder: Any, n: Any) -> Any:
+    # Adding 2⁵² moves an integer into the low bits, from where it shifts into the exponent.
+    biased = builder.bitcast(builder.fadd(n, _DOUBLES([2.0**52 + 1023] * WIDTH)), _INTEGERS)
+    return builder.bitcast(builder.shl(biased, _INTEGERS([52] * WIDTH)), _DOUBLES)
+
+
+def _exponent(builder: Any, x: Any) -> Any:
+    biased = builder.lshr(builder.bitcast(x, _INTEGERS), _INTEGERS([52] * WIDTH))
+    shifted = builder.or_(biased, builder.bitcast(_DOUBLES([2.0**52] * WIDTH), _INTEGERS))
+    return builder.fsub(builder.bitcast(shifted, _DOUBLES), _DOUBLES([2.0**52 + 1023] * WIDTH))
+
+
+load = _primitive(_LANES, _load)  # load(array, index), with an integer or a tuple
+store = _primitive(types.none, _store)  # store(array, index, value)
+prefetch = _primitive(types.none, _prefetch)  # prefetch(array, index); any address is harmless
+splat = _function(lambda builder, x: x)
+lane_numbers = _function(lambda builder: _DOUBLES([float(lane) for lane in range(WIDTH)]))
+where = _function(ir.IRBuilder.select)
+minimum = _function(lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))  # keeps a NaN in y
+maximum = _function(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
+fma = _function(_llvm("fmuladd"))  # fma(x, y, z) = x y + z
+sqrt = _function(_llvm("sqrt"))
+rint = _function(_llvm("rint"))
+floor = _function(_llvm("floor"))
+total = _function(_total, types.float64)
+any_lane = _function(_any, types.boolean)
+polynomial = _function(_horner)  # polynomial(x, coefficients), constant term first
+power_of_two = _function(_power_of_two)  # 2ⁿ for whole n
+binary_exponent = _function(_exponent)  # ⌊log₂ x⌋ for x > 0

@@ -1,0 +1,133 @@
+"""The MPI ranks of a job, and a grid split over them along x. One process is a job of one rank."""
+
+import math
+import os
+import sys
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from kinpde.errors import InputError, RunError
+
+_LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_BLOCK_BYTES = 2**20
+
+
+def row_blocks(rows: int, row_bytes: int) -> list[slice]:
+    """Cut rows into blocks of about a megabyte, so that no copy grows with the grid."""
+    step = max(1, _BLOCK_BYTES // max(1, row_bytes))
+    return [slice(first, min(first + step, rows)) for first in range(0, rows, step)]
+
+
+class Ranks:
+    """The few collective operations that kinpde needs. Rank 0 alone writes and prints."""
+
+    def __init__(self, communicator: Any = None) -> None:
+        self._comm = communicator
+        self.size: int = communicator.size if communicator else 1
+        self.rank: int = communicator.rank if communicator else 0
+        self.is_root = self.rank == 0
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every rank's value, on every rank."""
+        return self._comm.allgather(value) if self._comm else [value]
+
+    def broadcast(self, value: Any) -> Any:
+        """Rank 0's value."""
+        return self._comm.bcast(value) if self._comm else value
+
+    def sum(self, value: Any) -> Any:
+        """The sum over ranks of a number or a small array."""
+        return self._comm.allreduce(value) if self._comm else value
+
+    def own(self, rows: int, rank: int | None = None) -> slice:
+        """The rows along x that a rank holds."""
+        rank = self.rank if rank is None else rank
+        return slice(rows * rank // self.size, rows * (rank + 1) // self.size)
+
+    def shift(self, block: np.ndarray, step: int) -> np.ndarray:
+        """Send a block `step` ranks up the ring, and return the one that comes from below."""
+        received = np.empty(block.shape)
+        up, down = (self.rank + step) % self.size, (self.rank - step) % self.size
+        self._comm.Sendrecv(np.ascontiguousarray(block), up, recvbuf=received, source=down)
+        return received
+
+    def exchange(self, outgoing: dict[int, Any], sources: list[int]) -> dict[int, Any]:
+        """Send `outgoing[rank]` to each rank in it, and receive one value from each source."""
+        sending = [self._comm.isend(v, rank) for rank, v in outgoing.items() if rank != self.rank]
+        received = {
+            rank: outgoing[rank] if rank == self.rank else self._comm.recv(source=rank)
+            for rank in sources
+        }
+        for request in sending:
+            request.wait()
+        return received
+
+    def funnel(self, blocks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+        """Yield on rank 0 the blocks of all ranks in order, one at a time; elsewhere nothing."""
+        if not self.is_root:
+            for block in blocks:
+                self._comm.ssend(
+                    np.ascontiguousarray(block), 0
+                )  # Waits, so none pile up on rank 0.
+            self._comm.ssend(None, 0)
+            return
+        yield from blocks
+        for rank in range(1, self.size):
+            while (block := self._comm.recv(source=rank)) is not None:
+                yield block
+
+    def threads_each(self, cores: int) -> int:
+        """Threads per rank that do not oversubscribe a node."""
+        if not self._comm:
+            return cores
+        nodes = self.gather(os.uname().nodename)
+        neighbours = nodes.count(nodes[self.rank])
+        bound = cores * neighbours <= (os.cpu_count() or math.inf)
+        return cores if bound else max(1, cores // neighbours)
+
+    @contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """End the whole job when one rank raises, since the others would wait for it for ever."""
+        try:
+            yield
+        except Exception as error:
+            if not self._comm:
+                raise
+            if not self.is_root:
+                time.sleep(2)  # If rank 0 has the same error, its message is enough.
+            known = isinstance(error, InputError | RunError | OSError)
+            message = str(error) if known else traceback.format_exc()
+            print(f"kinpde: rank {self.rank}: {message}", file=sys.stderr, flush=True)
+            time.sleep(0.2)  # The launcher drops output that is still on its way.
+            self._comm.Abort(2 if isinstance(error, InputError) else 1)
+
+
+SERIAL = Ranks()
+
+
+@cache
+def world() -> Ranks:
+    """The ranks that the launcher started. MPI is not loaded unless there are several."""
+    sizes = [int(os.environ[name]) for name in _LAUNCHER_SIZES if os.environ.get(name)]
+    if not sizes or sizes[0] == 1:
+        return SERIAL
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"started as {sizes[0]} MPI ranks, but mpi4py cannot be loaded ({error}). "
+            "Install kinpde with the extra 'mpi', and an MPI library"
+        ) from None
+    if MPI.COMM_WORLD.size != sizes[0]:
+        raise InputError(
+            f"the launcher started {sizes[0]} ranks, but the MPI library "
+            f"({MPI.get_vendor()[0]}) sees {MPI.COMM_WORLD.size}: the two do not match. "
+            "Use the mpiexec that belongs to this library"
+        )
+    return Ranks(MPI.COMM_WORLD)

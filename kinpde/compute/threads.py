@@ -1,0 +1,69 @@
+"""Share a kernel's index range among threads.
+
+Kernels release the GIL, so a plain pool serves. Unlike numba's OpenMP layer it survives a fork and
+does not spin while idle. Each index writes its own output, so results do not depend on the count.
+"""
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from kinpde.errors import refuse
+
+# Waking a thread takes tens of microseconds; smaller shares of work are not worth it.
+_NANOSECONDS_PER_THREAD = 150_000
+
+
+def available() -> int:
+    """The cores that this process may use, or fewer if the environment asks for fewer."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
+        if (asked := os.environ.get(name, "")).isdigit() and int(asked) > 0:
+            return min(int(asked), cores or 1)
+    return cores or 1
+
+
+_count = available()
+
+
+@contextmanager
+def limit(count: int) -> Iterator[None]:
+    """Use at most `count` threads inside the block."""
+    global _count
+    if count < 1:
+        raise refuse("threads", count, "must be at least 1")
+    previous, _count = _count, count
+    try:
+        yield
+    finally:
+        _count = previous
+
+
+@cache
+def _pool(process: int, workers: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(workers, thread_name_prefix=f"kinpde-{process}")
+
+
+def share(kernel: Callable[..., Any], count: int, nanoseconds: float, *args: Any) -> None:
+    """Call `kernel(start, stop, *args)` over range(count); `nanoseconds` is the rough total."""
+    threads = min(_count, count, int(nanoseconds / _NANOSECONDS_PER_THREAD))
+    if threads <= 1:
+        kernel(0, count, *args)
+        return
+    # Long jobs are cut finer, so that a dense clump does not leave the other threads idle.
+    rounds = min(8, 1 + int(nanoseconds / (10 * threads * _NANOSECONDS_PER_THREAD)))
+    pieces = min(count, threads * rounds)
+    waiting = iter(range(threads, pieces))
+
+    def work(piece: int | None) -> None:
+        while piece is not None:
+            kernel(count * piece // pieces, count * (piece + 1) // pieces, *args)
+            piece = next(waiting, None)
+
+    others = [_pool(os.getpid(), _count - 1).submit(work, piece) for piece in range(1, threads)]
+    work(0)
+    for other in others:
+        other.result()
