@@ -1,0 +1,1 @@
+"""Solvers on a grid of cells: kinetic equations and the macroscopic system."""

@@ -1,0 +1,116 @@
+"""Convolution over the domain by pyFFTW, and the non-local flux that uses it."""
+
+import math
+
+import numpy as np
+import pyfftw
+
+from kinpde.grid.field import Field
+from kinpde.grid.kinetic import KineticState
+from kinpde.models.domain import Domain
+
+
+class Convolution:
+    """out(x) = Σ_d stencil(d) values(x + d), for `count` arrays (count, *cells) on each rank.
+
+    The stencil has an odd length along each axis. Values wrap on periodic axes, continue unchanged
+    past outflow ends, and are zero behind walls and in unbounded space.
+    """
+
+    def __init__(self, field: Field, stencil: np.ndarray, count: int) -> None:
+        self._field, self._reach = field, [length // 2 for length in stencil.shape]
+        extents = [cells + 2 * reach for cells, reach in zip(field.cells, self._reach, strict=True)]
+        shape = [pyfftw.next_fast_len(extent) for extent in extents]
+        axes = tuple(range(1, len(shape) + 1))
+        self._real = pyfftw.zeros_aligned((count, *shape))
+        self._modes = pyfftw.zeros_aligned((count, *shape[:-1], shape[-1] // 2 + 1), complex)
+        # Measured plans differ from run to run, and so would the results.
+        flags = ("FFTW_ESTIMATE",)
+        self._forward = pyfftw.FFTW(self._real, self._modes, axes, "FFTW_FORWARD", flags)
+        self._backward = pyfftw.FFTW(self._modes, self._real, axes, "FFTW_BACKWARD", flags)
+        self._kernel = np.fft.rfftn(stencil, shape, range(len(shape))).conj() / math.prod(shape)
+        self._plan_window()
+
+    def _sources(self, axis: int, own: slice) -> np.ndarray:
+        """The cell that supplies each place of a window along an axis, or −1 for zero."""
+        domain, reach = self._field.domain, self._reach[axis]
+        wanted, count = np.arange(own.start - reach, own.stop + reach), domain.cells[axis]
+        if domain.boundary[axis] == "periodic":
+            return wanted % count
+        if domain.boundary[axis] == "outflow":
+            return np.clip(wanted, 0, count - 1)
+        return np.where((wanted >= 0) & (wanted < count), wanted, -1)
+
+    def _plan_window(self) -> None:
+        """Work out which rows along x go to which rank; the reach may span several."""
+        ranks, own, cells = self._field.ranks, self._field.own, self._field.domain.cells
+        self._rows_for: dict[int, np.ndarray] = {}
+        self._places_from: dict[int, np.ndarray] = {}
+        mine = self._sources(0, own)
+        for rank in range(ranks.size):
+            other = ranks.own(cells[0], rank)
+            theirs = self._sources(0, other)
+            if len(rows := theirs[(theirs >= own.start) & (theirs < own.stop)]):
+                self._rows_for[rank] = rows - own.start
+            if len(places := np.flatnonzero((mine >= other.start) & (mine < other.stop))):
+                self._places_from[rank] = places
+        if len(cells) == 2:
+            columns = self._sources(1, slice(0, cells[1]))
+            ghosts = np.r_[: self._reach[1], self._reach[1] + cells[1] : len(columns)]
+            self._ghost_columns = ghosts[columns[ghosts] >= 0]
+            self._ghost_sources = columns[self._ghost_columns] + self._reach[1]
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """The result is a view that the next call overwrites."""
+        cells, window = self._field.cells, self._real
+        window[...] = 0.0
+        inner = window[..., self._reach[1] : self._reach[1] + cells[1]] if cells[1:] else window
+        outgoing = {rank: values[:, rows] for rank, rows in self._rows_for.items()}
+        for rank, block in self._field.ranks.exchange(outgoing, list(self._places_from)).items():
+            inner[:, self._places_from[rank]] = block
+        if cells[1:]:
+            window[..., self._ghost_columns] = window[..., self._ghost_sources]
+        self._forward.execute()
+        self._modes *= self._kernel
+        self._backward.execute()
+        return window[(slice(None), *(slice(count) for count in cells))]
+
+
+def disk_stencil(domain: Domain, radius: float) -> np.ndarray:
+    """The share of a disk's area in each cell around its centre.
+
+    A 1D problem is uniform in y, so its cells are strips and the weight follows the chord.
+    """
+    spacing = [*domain.spacing, 2 * radius][:2]
+    # No axis reaches further than the longest way across the domain.
+    reach = [math.ceil(radius / step - 0.5) for step in spacing]
+    reach[: domain.ndim] = map(min, reach, domain.cells)
+    x, y = np.meshgrid(
+        *((np.arange(-n, n + 2) - 0.5) * h / radius for n, h in zip(reach, spacing, strict=True)),
+        indexing="ij",
+    )
+
+    def under_arc(x: np.ndarray) -> np.ndarray:
+        return (x * np.sqrt(1 - x**2) + np.arcsin(x)) / 2
+
+    # The signed area of the unit disk inside the rectangle from the origin to (x, y).
+    width, height = np.minimum(np.abs(x), 1), np.minimum(np.abs(y), 1)
+    straight = np.minimum(width, np.sqrt(1 - height**2))
+    corner = np.sign(x * y) * (straight * height + under_arc(width) - under_arc(straight))
+    shares = np.diff(np.diff(corner, axis=0), axis=1) / math.pi
+    return shares if domain.ndim == 2 else shares[:, 0]
+
+
+class NeighbourhoodFlux:
+    """J(x) = ∫ 1(|y − x| < R) ω f(y, ω) dy dω: Gamba, Haack and Motsch, (2.6)."""
+
+    def __init__(self, field: Field, radius: float) -> None:
+        self._convolve = Convolution(field, disk_stencil(field.domain, radius), 2)
+        self._flux = np.zeros((2, *field.data.shape[1:]))
+
+    def __call__(self, state: KineticState) -> np.ndarray:
+        """J up to a factor, laid out as the field's storage: (2, storage cells)."""
+        flux = self._convolve(state.moment_planes()[1:])
+        # The collision kernel compares the flux with Σ f, which is the density over Δθ.
+        np.divide(flux, state.space.weights[0], out=state.field.inner(self._flux))
+        return self._flux.reshape(2, -1)

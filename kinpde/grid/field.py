@@ -1,0 +1,123 @@
+"""Components on a 0D, 1D or 2D grid, with ghost cells filled from boundaries and other ranks."""
+
+import numpy as np
+
+from kinpde.compute.jit import kernel
+from kinpde.compute.lanes import WIDTH, padded
+from kinpde.compute.memory import aligned_zeros
+from kinpde.compute.ranks import Ranks
+from kinpde.models.domain import Domain
+
+GHOSTS = 2
+# Under reflection in an axis, component c becomes sign[c] times component partner[c].
+Mirror = tuple[np.ndarray, np.ndarray]
+
+
+class Field:
+    """Storage `data[component, row, column]`, whose contiguous axis is the domain's last one.
+
+    A 1D field is a single row. Rows are padded to whole groups of lanes. Ranks split the x axis.
+    """
+
+    def __init__(self, domain: Domain, mirrors: list[Mirror], ranks: Ranks) -> None:
+        self.domain, self.ranks = domain, ranks
+        self.own = ranks.own(domain.cells[0]) if domain.ndim else slice(0, 1)
+        self.cells = [self.own.stop - self.own.start, *domain.cells[1:]][: domain.ndim]
+        self.rows = self.cells[0] if domain.ndim == 2 else 1
+        self.columns = self.cells[-1] if domain.ndim else 1
+        self.first_row = GHOSTS if domain.ndim == 2 else 0
+        count, self._mirrors = len(mirrors[0][0]), mirrors
+        self.data = aligned_zeros(
+            count, self.rows + 2 * self.first_row, padded(self.columns) + WIDTH
+        )
+        self._rules = [self._ghost_rule(axis) for axis in range(domain.ndim)]
+
+    @property
+    def interior(self) -> np.ndarray:
+        """A view of this rank's cells, of shape (*cells, component)."""
+        return np.moveaxis(self.inner(self.data), 0, -1)
+
+    def inner(self, planes: np.ndarray) -> np.ndarray:
+        """The view (plane, *cells) without ghosts of any array that is laid out as `data`."""
+        rows = slice(self.first_row, self.first_row + self.rows)
+        view = planes[:, rows, GHOSTS : GHOSTS + self.columns]
+        return view[(slice(None), *(0,) * (2 - self.domain.ndim))]
+
+    def own_part(self, values: np.ndarray) -> np.ndarray:
+        """This rank's part of an array over the whole domain."""
+        return values[self.own] if self.domain.ndim else values
+
+    def per_storage_axis(self, values: list[float]) -> tuple[float, float]:
+        """Values given per domain axis as (across rows, along a row), zero where there is none."""
+        across, along = [0.0, 0.0, *values][-2:]
+        return across, along
+
+    def open_sides(self) -> np.ndarray:
+        """1 where mass may leave the domain: (across rows, along a row) × (low, high)."""
+        sides = np.zeros((2, 2))
+        for axis, kind in enumerate(self.domain.boundary):
+            if kind in ("outflow", "unbounded"):
+                sides[2 - self.domain.ndim + axis] = self._at_boundary(axis)
+        return sides
+
+    def fill_ghosts(self) -> None:
+        """Bring every ghost cell up to date, corners included."""
+        for axis, rule in enumerate(self._rules):
+            lines = self.data if axis < self.domain.ndim - 1 else self.data.transpose(0, 2, 1)
+            if axis == 0 and self.ranks.size > 1:
+                count = self.cells[0]
+                lines[:, :GHOSTS] = self.ranks.shift(lines[:, count : count + GHOSTS], 1)
+                above = self.ranks.shift(lines[:, GHOSTS : 2 * GHOSTS], -1)
+                lines[:, count + GHOSTS : count + 2 * GHOSTS] = above
+            _copy_ghosts(lines, *rule)
+
+    def locate_nonfinite(self) -> str | None:
+        """The first cell that holds NaN or infinity, in words."""
+        with np.errstate(all="ignore"):
+            finite = np.isfinite(self.interior.sum(axis=-1))
+        if finite.all():
+            return None
+        index = np.argwhere(~finite)[0] + [self.own.start, 0][: self.domain.ndim]
+        centres = zip(self.domain.centres().items(), index, strict=True)
+        place = ", ".join(f"{name} = {values[i]:.6g}" for (name, values), i in centres)
+        return f"the cell at {place}" if place else "the homogeneous distribution"
+
+    def _at_boundary(self, axis: int) -> tuple[bool, bool]:
+        if axis:
+            return True, True
+        return self.ranks.rank == 0, self.ranks.rank == self.ranks.size - 1
+
+    def _ghost_rule(self, axis: int) -> tuple[np.ndarray, ...]:
+        """For each ghost line: its index, and per component the line, component and sign to copy."""
+        kind, count = self.domain.boundary[axis], self.cells[axis]
+        length = self.data.shape[3 - self.domain.ndim + axis]
+        ghosts = np.r_[-GHOSTS:0, count : length - GHOSTS]
+        low, high = self._at_boundary(axis)
+        if axis == 0 and kind == "periodic" and self.ranks.size > 1:
+            low = high = False
+        ghosts = ghosts[np.where(ghosts < 0, low, high | (ghosts >= count + GHOSTS))]
+        flipped = (ghosts // count % 2 == 1) & (kind == "reflect")
+        if kind in ("periodic", "reflect"):
+            sources = np.where(flipped, count - 1 - ghosts % count, ghosts % count)
+        else:
+            sources = np.clip(ghosts, 0, count - 1)
+        partner, sign = self._mirrors[axis]
+        partners = np.where(flipped[:, None], partner, np.arange(len(partner)))
+        signs = np.where(flipped[:, None], sign, 0.0 if kind == "unbounded" else 1.0)
+        return ghosts + GHOSTS, sources + GHOSTS, partners, signs
+
+
+@kernel
+def _copy_ghosts(
+    lines: np.ndarray,
+    ghosts: np.ndarray,
+    sources: np.ndarray,
+    partners: np.ndarray,
+    signs: np.ndarray,
+) -> None:
+    for component in range(lines.shape[0]):
+        for g in range(len(ghosts)):
+            partner, sign = partners[g, component], signs[g, component]
+            ghost, source = ghosts[g], sources[g]
+            for i in range(lines.shape[2]):
+                lines[component, ghost, i] = sign * lines[partner, source, i]

@@ -1,0 +1,104 @@
+"""The collision operators as matrices on Fourier modes, in the frame of the mean direction θ̄.
+
+Write f_q(θ) = Σ_k a_qk cos k(θ − θ̄) + b_qk sin k(θ − θ̄) over |k| ≤ K. The operators commute
+with the reflection (θ − θ̄, κ) → −(θ − θ̄, κ), so they split into an even block (a for even q, b for
+odd q) and an odd block. Both blocks are indexed by q (K + 1) + k, with an idle place for b_q0.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from kinpde.coefficients.vicsek_gci import gci_modes
+from kinpde.grid.velocity import VelocitySpace
+from kinpde.models.alignment import Alignment, Vicsek
+
+
+@dataclass(frozen=True)
+class Generator:
+    """The blocks (even, odd) of Q with θ̄ frozen, and of Q without alignment."""
+
+    aligned: tuple[np.ndarray, np.ndarray]
+    free: tuple[np.ndarray, np.ndarray]
+    nyquist_rate: float  # decay of the mode n_theta/2, which has no direction
+    rotated: np.ndarray  # ∂θ̄ of the equilibrium, in the odd block, scaled to b_01 = 1
+    gci: np.ndarray  # ψ, in the odd block
+
+    @property
+    def following(self) -> np.ndarray:
+        """The odd block with the linearised motion of θ̄: L = T − (T r) e₁ᵀ."""
+        block = self.aligned[1].copy()
+        block[:, 1] -= block @ self.rotated
+        return block
+
+
+def generator(model: Alignment, space: VelocitySpace) -> Generator:
+    """Q for either model, with ε = 1."""
+    modes, degrees = space.n_theta // 2, space.n_hermite
+    k = np.arange(1 - modes, modes)
+    derivative = np.diag(1j * k)
+    sine = (np.eye(len(k), k=-1) - np.eye(len(k), k=1)) / 2j
+    if isinstance(model, Vicsek):  # Q f = ∂θ(sin θ f) + σ ∂θ² f
+        free, alignment = model.sigma * derivative @ derivative, derivative @ sine
+        nyquist_rate = model.sigma * modes**2
+    else:  # Q f = −κ ∂θ f + λ sin θ ∂κ f + λ ∂κ(κ f) + α² ∂κ² f
+        lam, spread = model.scaled[0], space.spread
+        raising = np.diag(np.sqrt(np.arange(1.0, degrees)), -1)
+        damping = np.kron(np.diag(lam * np.arange(degrees)), np.eye(len(k)))
+        free = -spread * np.kron(raising + raising.T, derivative) - damping
+        alignment = -lam / spread * np.kron(raising, sine)
+        nyquist_rate = min((spread * modes) ** 2 / lam, spread * modes)
+    bases = [_basis(modes, degrees, parity) for parity in (0, 1)]
+    inverses = [np.linalg.pinv(basis) for basis in bases]
+
+    def blocks(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        even, odd = ((inverses[p] @ matrix @ bases[p]).real for p in (0, 1))
+        even[0] = 0.0  # Mass is kept exactly.
+        return even, odd
+
+    even, odd = aligned = blocks(free + alignment)
+    equilibrium = np.r_[1.0, -_solve_used(even[1:, 1:], even[1:, 0])]
+    rotated = (inverses[1] @ np.kron(np.eye(degrees), derivative) @ bases[0]).real @ equilibrium
+    if isinstance(model, Vicsek):
+        gci = np.r_[0.0, gci_modes(model.sigma, np.arange(1, modes))]
+    else:  # The GCI of the truncated operator: Tᵀ ψ = e₁.
+        gci = _solve_used(odd.T, np.eye(len(odd))[1])
+    return Generator(aligned, blocks(free), nyquist_rate, rotated / rotated[1], gci)
+
+
+def _basis(modes: int, degrees: int, parity: int) -> np.ndarray:
+    """Columns: one block's real modes as coefficients of e^(ikθ), k = −K…K."""
+    k, wave = np.arange(1 - modes, modes)[:, None], np.arange(modes)
+    cosines, sines = (np.abs(k) == wave) + 0j, -1j * np.sign(k) * (np.abs(k) == wave)
+    return linalg.block_diag(*(sines if (q + parity) % 2 else cosines for q in range(degrees)))
+
+
+def _solve_used(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve a system whose idle places have rows and columns of zeros."""
+    idle = np.abs(matrix).sum(axis=0) < 1e-13 * np.abs(matrix).max()
+    return np.linalg.solve(matrix + np.diag(idle), right)
+
+
+def growth_rate(collision: Generator) -> float:
+    """The largest real part in the spectrum, relative to its size; zero for a sound truncation."""
+    spectrum = np.r_[linalg.eigvals(collision.aligned[0]), linalg.eigvals(collision.following)]
+    return float(spectrum.real.max() / np.abs(spectrum).max())
+
+
+def exponential(block: np.ndarray, h: float, kept: np.ndarray | None = None) -> np.ndarray:
+    """exp(h · block), projected so that the functional `kept` holds to round-off.
+
+    The projection is (3.25) of Gamba, Haack and Motsch. It is repeated while squaring, where
+    round-off in a kept mode would otherwise double each time.
+    """
+    squarings = max(0, math.ceil(math.log2(max(h * np.abs(block).sum(axis=1).max(), 1) / 64)))
+    identity = np.eye(len(block))
+    step = linalg.expm(block * math.ldexp(h, -squarings))
+    for remaining in range(min(squarings, 200), -1, -1):
+        if kept is not None:
+            step -= np.outer(kept, kept @ (step - identity)) / (kept @ kept)
+        if remaining:
+            step = step @ step
+    return np.where(np.abs(step) < 1e-40, 0.0, step)  # Subnormal numbers are slow.

@@ -1,0 +1,186 @@
+"""Finite-volume upwind transport, ∂t f + v·∇f = 0, with one constant velocity per component."""
+
+import numpy as np
+
+from kinpde.compute import threads
+from kinpde.compute.jit import inline, kernel
+from kinpde.compute.lanes import WIDTH, Lanes, fma, load, maximum, minimum, store
+from kinpde.grid.field import GHOSTS
+from kinpde.grid.state import GridState
+from kinpde.splitting import Operator
+
+
+class Transport(Operator):
+    """Advect each component in place.
+
+    Order 1 is the unsplit donor-cell scheme of Gamba, Haack and Motsch, (3.28)–(3.29). Order 2
+    sweeps the axes in turn with the Lax–Wendroff flux and the MC limiter. Each velocity sweeps
+    its faster axis first, so a quarter turn of the problem turns the result exactly.
+
+    `velocities` has shape (component, axis); `weights` is each component's share of the density.
+    """
+
+    def __init__(
+        self, state: GridState, velocities: np.ndarray, weights: np.ndarray, order: int, cfl: float
+    ) -> None:
+        domain = state.domain
+        self._order, self._weights = order, weights * domain.cell_volume
+        self._rates = np.zeros((len(velocities), 2))
+        self._rates[:, 2 - domain.ndim :] = velocities[:, : domain.ndim] / domain.spacing
+        speeds = np.abs(self._rates)
+        self.max_dt = cfl / (speeds.max() if order == 2 else speeds.sum(axis=1).max())
+        self._open_sides = state.field.open_sides()
+        self._lost = np.zeros(len(velocities))
+
+    def advance(self, state: GridState, dt: float) -> None:
+        field = state.field
+        field.fill_ghosts()
+        threads.share(
+            _limited_upwind if self._order == 2 else _donor_cell,
+            len(field.data),
+            0.8 * state.domain.ndim * field.data.size,
+            field.data,
+            field.first_row,
+            field.columns,
+            self._rates * dt,
+            self._open_sides,
+            self._lost,
+        )
+        state.add_outflow(self._weights @ self._lost)
+
+
+@inline
+def half_slope(behind: Lanes, ahead: Lanes) -> Lanes:
+    """Half the MC-limited slope: minmod(behind, ahead, (behind + ahead)/4)."""
+    low, high = minimum(0.0, maximum(behind, ahead)), maximum(0.0, minimum(behind, ahead))
+    return minimum(high, maximum(low, 0.25 * (behind + ahead)))
+
+
+@inline
+def _face(upwind: Lanes, centre: Lanes, downwind: Lanes, courant: float) -> Lanes:
+    """What leaves a cell through its downwind face, over |courant|."""
+    return fma(1.0 - abs(courant), half_slope(centre - upwind, downwind - centre), centre)
+
+
+@inline
+def _sweep_row(row: np.ndarray, columns: int, courant: float, faces: np.ndarray) -> None:
+    """Advect along one row; `faces[j]` ends as the value on the low face of cell j."""
+    step = 1 if courant > 0 else -1
+    source = GHOSTS - 1 if courant > 0 else GHOSTS
+    # The last face may need a group of its own, which overlaps so as to stay inside the row.
+    last = len(row) - WIDTH - GHOSTS - 1
+    for j in range(0, columns + 1, WIDTH):
+        i = min(j, last) + source
+        face = _face(load(row, i - step), load(row, i), load(row, i + step), courant)
+        store(faces, i - source, face)
+    for j in range(0, columns, WIDTH):
+        change = load(faces, j) - load(faces, j + 1)
+        store(row, j + GHOSTS, fma(courant, change, load(row, j + GHOSTS)))
+
+
+@inline
+def _sweep_along(
+    plane: np.ndarray,
+    first_row: int,
+    columns: int,
+    courant: float,
+    sides: np.ndarray,
+    faces: np.ndarray,
+) -> float:
+    lost = 0.0
+    for i in range(len(plane)):
+        _sweep_row(plane[i], columns, courant, faces)
+        if first_row <= i < len(plane) - first_row:
+            lost += sides[1] * faces[columns] - sides[0] * faces[0]
+    return courant * lost
+
+
+@inline
+def _sweep_across(
+    plane: np.ndarray, columns: int, courant: float, sides: np.ndarray, work: np.ndarray
+) -> float:
+    """March downwind through the rows, keeping the last row's old values and faces."""
+    step, start = (1, GHOSTS) if courant > 0 else (-1, len(plane) - 1 - GHOSTS)
+    old, faces = work[0], work[1]
+    for j in range(0, plane.shape[1], WIDTH):
+        ghost = load(plane, (start - step, j))
+        store(old, j, ghost)
+        upwind, first = load(plane, (start - 2 * step, j)), load(plane, (start, j))
+        store(faces, j, _face(upwind, ghost, first, courant))
+    gained = sides[0 if courant > 0 else 1] * _row_total(faces, columns)
+    for count in range(len(plane) - 2 * GHOSTS):
+        row, ahead = plane[start + step * count], plane[start + step * (count + 1)]
+        for j in range(0, len(row), WIDTH):
+            centre = load(row, j)
+            face = _face(load(old, j), centre, load(ahead, j), courant)
+            store(row, j, fma(abs(courant), load(faces, j) - face, centre))
+            store(old, j, centre)
+            store(faces, j, face)
+    return abs(courant) * (sides[1 if courant > 0 else 0] * _row_total(faces, columns) - gained)
+
+
+@inline
+def _row_total(row: np.ndarray, columns: int) -> float:
+    total = 0.0
+    for j in range(GHOSTS, GHOSTS + columns):
+        total += row[j]
+    return total
+
+
+@kernel
+def _limited_upwind(
+    start: int,
+    stop: int,
+    data: np.ndarray,
+    first_row: int,
+    columns: int,
+    courants: np.ndarray,
+    open_sides: np.ndarray,
+    lost: np.ndarray,
+) -> None:
+    work = np.zeros((2, data.shape[2]))
+    for component in range(start, stop):
+        plane, across, along = data[component], courants[component, 0], courants[component, 1]
+        along_first = abs(along) >= abs(across)
+        lost[component] = 0.0
+        for sweep in range(2):
+            if along_first == (sweep == 0):
+                left = _sweep_along(plane, first_row, columns, along, open_sides[1], work[1])
+                lost[component] += left
+            elif first_row:
+                lost[component] += _sweep_across(plane, columns, across, open_sides[0], work)
+
+
+@kernel
+def _donor_cell(
+    start: int,
+    stop: int,
+    data: np.ndarray,
+    first_row: int,
+    columns: int,
+    courants: np.ndarray,
+    open_sides: np.ndarray,
+    lost: np.ndarray,
+) -> None:
+    old = np.zeros(data.shape[2])
+    rows = data.shape[1] - 2 * first_row
+    for component in range(start, stop):
+        plane, across, along = data[component], courants[component, 0], courants[component, 1]
+        back, behind = int(np.sign(across)), int(np.sign(along))
+        low, high = first_row - (across > 0), first_row + rows - (across > 0)
+        leaving = 0.0
+        if first_row:
+            leaving += across * open_sides[0, 1] * _row_total(plane[high], columns)
+            leaving -= across * open_sides[0, 0] * _row_total(plane[low], columns)
+        low, high = GHOSTS - (along > 0), GHOSTS + columns - (along > 0)
+        for count in range(rows):  # Against the wind, so that upwind rows still hold old values.
+            i = first_row + (rows - 1 - count if across > 0 else count)
+            row, upwind = plane[i], plane[i - back]
+            leaving += along * (open_sides[1, 1] * row[high] - open_sides[1, 0] * row[low])
+            for j in range(0, len(row), WIDTH):
+                store(old, j, load(row, j))
+            for j in range(GHOSTS, GHOSTS + columns, WIDTH):
+                centre = load(old, j)
+                change = abs(across) * (load(upwind, j) - centre)
+                store(row, j, centre + fma(abs(along), load(old, j - behind) - centre, change))
+        lost[component] = leaving

@@ -1,0 +1,74 @@
+"""The discrete velocities of the alignment models: angles, times Hermite modes in curvature."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kinpde.coefficients.ptwa_gci import hermite
+
+
+@dataclass(frozen=True)
+class VelocitySpace:
+    """f(θ, κ) = Σ_q f_q(θ) P_q(κ/spread) N(κ), sampled at θ_s = (s + ½) Δθ.
+
+    Component q · n_theta + s holds f_q(θ_s). The Vicsek model is the case of a single mode.
+    """
+
+    n_theta: int
+    n_hermite: int = 1
+    spread: float = 1.0
+
+    @property
+    def size(self) -> int:
+        """The number of components."""
+        return self.n_theta * self.n_hermite
+
+    @cached_property
+    def theta(self) -> np.ndarray:
+        """The angles. None points along a wall, and reflections map them onto each other."""
+        return (np.arange(self.n_theta) + 0.5) * (2 * math.pi / self.n_theta)
+
+    @cached_property
+    def kappa(self) -> np.ndarray:
+        """Evenly spaced curvatures on which f is reported."""
+        reach = max(6.0, 2 * math.sqrt(self.n_hermite))
+        return self.spread * np.linspace(-reach, reach, max(33, 2 * self.n_hermite + 1))
+
+    @cached_property
+    def hermite_functions(self) -> np.ndarray:
+        """P_q N at `kappa`, of shape (n_hermite, kappa)."""
+        x = self.kappa / self.spread
+        gaussian = np.exp(-(x**2) / 2) / (self.spread * math.sqrt(2 * math.pi))
+        return hermite(x, self.n_hermite).T * gaussian
+
+    @cached_property
+    def velocities(self) -> np.ndarray:
+        """(cos θ, sin θ) of every component."""
+        return np.tile(np.stack([np.cos(self.theta), np.sin(self.theta)], 1), (self.n_hermite, 1))
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """Each component's share of the density."""
+        return np.where(np.arange(self.size) < self.n_theta, 2 * math.pi / self.n_theta, 0.0)
+
+    def mirrors(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Specular reflection in x and in y: θ → π − θ or −θ, and κ → −κ."""
+        mode, s = np.divmod(np.arange(self.size), self.n_theta)
+        return [
+            (mode * self.n_theta + (turn - 1 - s) % self.n_theta, (-1.0) ** mode)
+            for turn in (self.n_theta // 2, 0)
+        ]
+
+    def to_values(self, components: np.ndarray) -> np.ndarray:
+        """(..., size) as f on (..., theta), or on (..., theta, kappa) if there is curvature."""
+        if self.n_hermite == 1:
+            return components
+        modes = components.reshape(*components.shape[:-1], self.n_hermite, self.n_theta)
+        return np.swapaxes(modes, -1, -2) @ self.hermite_functions
+
+    def from_values(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `to_values`."""
+        modes = np.swapaxes(values @ np.linalg.pinv(self.hermite_functions), -1, -2)
+        return modes.reshape(*modes.shape[:-2], self.size)
