@@ -1,0 +1,117 @@
+"""Numerical fluxes of the conservative part of the macroscopic system.
+
+    ∂t ρ + c1 ∂x(ρu) = 0,    ∂t(ρu) + ∂x(c2 ρu² + λρ) = 0,    ∂t(ρv) + c2 ∂x(ρuv) = 0.
+
+A state is (ρ, u, v) on lanes, with u normal to the face. The wave speeds are c2 u and c2 u ± a,
+where a² = c1 λ − (c1 − c2) c2 u².
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kinpde.coefficients.vicsek_gci import Coefficients
+from kinpde.compute.jit import inline
+from kinpde.compute.lanes import Lanes, any_lane, fma, maximum, minimum, sqrt, where
+
+Triple = tuple[Lanes, Lanes, Lanes]
+
+
+class System(NamedTuple):
+    """The coefficients, and a bound on all speeds."""
+
+    c1: float
+    c2: float
+    pressure: float
+    fastest: float
+
+
+def system(coefficients: Coefficients) -> System:
+    """The bound covers c1 u as well as the waves, which positivity needs."""
+    c1, c2, pressure = coefficients.c1, coefficients.c2, coefficients.pressure
+    u = np.linspace(0, 1, 2001)
+    waves = abs(c2) * u + np.sqrt(c1 * pressure - (c1 - c2) * c2 * u**2)
+    return System(c1, c2, pressure, max(c1, float(waves.max())) * (1 + 1e-6))
+
+
+@inline
+def _exact(state: Triple, s: System) -> Triple:
+    density, u, v = state
+    carried = s.c2 * density * u
+    return s.c1 * density * u, fma(carried, u, s.pressure * density), carried * v
+
+
+@inline
+def _sound(u: Lanes, s: System) -> Lanes:
+    return sqrt(fma((s.c2 - s.c1) * s.c2 * u, u, s.c1 * s.pressure))
+
+
+@inline
+def _jumps(left: Triple, right: Triple) -> Triple:
+    along, across = (
+        right[0] * right[1] - left[0] * left[1],
+        right[0] * right[2] - left[0] * left[2],
+    )
+    return right[0] - left[0], along, across
+
+
+@inline
+def _roe_average(left: Triple, right: Triple) -> tuple[Lanes, Lanes]:
+    low, high = maximum(1e-150, left[0]), maximum(1e-150, right[0])
+    weight = high / (high + sqrt(low * high))
+    return fma(weight, right[1] - left[1], left[1]), fma(weight, right[2] - left[2], left[2])
+
+
+@inline
+def hlle(left: Triple, right: Triple, s: System) -> Triple:
+    """HLL with Einfeldt's speeds, widened to include c1 u so that the density stays positive."""
+    u, _ = _roe_average(left, right)
+    sound = _sound(u, s)
+    low = minimum(s.c2 * u - sound, s.c2 * left[1] - _sound(left[1], s))
+    high = maximum(s.c2 * u + sound, s.c2 * right[1] + _sound(right[1], s))
+    low = minimum(minimum(0.0, s.c1 * left[1]), low)
+    high = maximum(maximum(0.0, s.c1 * right[1]), high)
+    scale = 1.0 / (high - low)
+    from_left, from_right, damping = high * scale, -low * scale, low * high * scale
+    a, b, jump = _exact(left, s), _exact(right, s), _jumps(left, right)
+    return (
+        fma(damping, jump[0], fma(from_left, a[0], from_right * b[0])),
+        fma(damping, jump[1], fma(from_left, a[1], from_right * b[1])),
+        fma(damping, jump[2], fma(from_left, a[2], from_right * b[2])),
+    )
+
+
+@inline
+def roe(left: Triple, right: Triple, s: System) -> Triple:
+    """Roe's flux with an entropy fix. Where it could empty a cell, HLLE takes its place."""
+    u, v = _roe_average(left, right)
+    sound, middle, jump = _sound(u, s), s.c2 * u, _jumps(left, right)
+    slow, fast, inverse = middle - sound, middle + sound, 1.0 / sound
+    # Eigenvectors (c1, speed, lift) of the two sound waves, and (0, 0, 1) of the shear wave.
+    slow_lift = s.c2 * inverse * v * (s.c1 * u - slow)
+    fast_lift = s.c2 * inverse * v * (fast - s.c1 * u)
+    mass = jump[0] * (1 / s.c1)
+    slow_part = 0.5 * inverse * (fast * mass - jump[1])
+    fast_part = mass - slow_part
+    shear = (jump[2] - slow_part * slow_lift - fast_part * fast_lift) * abs(middle)
+    spreading = 0.5 * s.fastest * (right[1] - left[1])
+    slow_part *= maximum(spreading, abs(slow))
+    fast_part *= maximum(spreading, abs(fast))
+    a, b = _exact(left, s), _exact(right, s)
+    flux = (
+        0.5 * (a[0] + b[0] - s.c1 * (slow_part + fast_part)),
+        0.5 * (a[1] + b[1] - fma(slow_part, slow, fast_part * fast)),
+        0.5 * (a[2] + b[2] - fma(slow_part, slow_lift, fma(fast_part, fast_lift, shear))),
+    )
+    # A cell that loses no more than this through each face keeps a non-negative density.
+    unsafe = (2.0 * flux[0] > fma(s.fastest, left[0], a[0])) | (
+        2.0 * flux[0] < fma(-s.fastest, right[0], b[0])
+    )
+    if any_lane(unsafe):
+        safe = hlle(left, right, s)
+        return (
+            where(unsafe, safe[0], flux[0]),
+            where(unsafe, safe[1], flux[1]),
+            where(unsafe, safe[2], flux[2]),
+        )
+    return flux
