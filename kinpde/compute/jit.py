@@ -80,7 +80,7 @@ class _Locator(caching.InTreeCacheLocator):
 
 
 class _Implementation(caching.CompileResultCacheImpl):
-    _locator_classes = [_Locator]  # noqa: RUF012
+    _locator_classes = [_Locator]
 
 
 class _Cache(caching.FunctionCache):

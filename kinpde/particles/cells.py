@@ -1,0 +1,206 @@
+"""Cell lists: particles sorted by cell, and the sum of directions within a radius of each.
+
+Cells form rows along x. A row is at least one radius high and deep, but is cut finely along x, so
+eight consecutive particles are close together and their neighbours are one short run in each
+adjacent row. Periodic neighbours are visited as shifted images, which is exact for any radius up
+to half a side.
+"""
+
+import math
+
+import numpy as np
+
+from kinpde.compute import threads
+from kinpde.compute.functions import scratch
+from kinpde.compute.jit import inline, kernel
+from kinpde.compute.lanes import WIDTH, Lanes, fma, load, splat, store, where
+from kinpde.particles.box import PERIODIC, Box
+
+
+class CellList:
+    """Works on planes (quantity, particle) that begin with the position and then the direction."""
+
+    def __init__(self, box: Box, radius: float, count: int) -> None:
+        self._box, self._radius, dimensions = box, radius, len(box.sides)
+        spacing = (box.sides.prod() / count) ** (1 / dimensions)
+        rows = [min(max(1, int(side / max(radius, 2 * spacing))), count) for side in box.sides[1:]]
+        self._shape = np.array([max(1, count // (2 * math.prod(rows))), *rows, 1][:3])
+        self._starts = np.zeros(self._shape.prod() + 1, np.int32)
+        self._keys = self._order = np.empty(0, np.int32)
+        window = np.minimum(3 * radius, box.sides).prod() / box.sides.prod()
+        self._nanoseconds_each = 10 + 0.3 * count * window
+
+    def sort(self, planes: np.ndarray, count: int, out: np.ndarray) -> None:
+        """Copy the first `count` particles into `out` in cell order; equal cells keep theirs."""
+        if len(self._keys) < count:
+            self._keys, self._order = np.empty((2, planes.shape[1]), np.int32)
+        threads.share(_find_cells, count, 2.0 * count, planes, self._box, self._shape, self._keys)
+        counting_sort(self._keys[:count], self._starts, self._order)
+        threads.share(_gather, count, 5.0 * count, planes, self._order, out)
+
+    def sum_directions(self, planes: np.ndarray, sums: np.ndarray) -> None:
+        """For sorted planes, sums[c, i] = Σ direction[c, j] over |x_j − x_i| < radius, i included.
+
+        In 2D a third row of `sums`, if there is one, receives the number of such j.
+        """
+        threads.share(
+            _sum_directions,
+            self._shape[1] * self._shape[2],
+            self._nanoseconds_each * self._starts[-1],
+            planes,
+            self._box,
+            self._shape,
+            self._starts,
+            self._radius,
+            sums,
+        )
+
+
+@kernel
+def counting_sort(keys: np.ndarray, starts: np.ndarray, order: np.ndarray) -> None:
+    """Make order[starts[k] : starts[k + 1]] the indices that have key k, in increasing order."""
+    starts[:] = 0
+    for key in keys:
+        starts[np.uint32(key)] += 1
+    for k in range(1, len(starts)):
+        starts[k] += starts[k - 1]
+    for i in range(len(keys) - 1, -1, -1):
+        key = np.uint32(keys[i])
+        starts[key] -= 1
+        order[np.uint32(starts[key])] = i
+
+
+@inline
+def cell_along(x: float, lower: float, scale: float, count: int) -> np.int32:
+    """The cell of a coordinate. Anything out of range, even NaN, lands in an end cell."""
+    place = (x - lower) * scale
+    return np.int32(min(place, count - 1.0) if place > 0.0 else 0.0)
+
+
+@kernel
+def _find_cells(
+    start: int, stop: int, planes: np.ndarray, box: Box, shape: np.ndarray, keys: np.ndarray
+) -> None:
+    part = keys[start:stop]
+    part[:] = 0
+    for axis in range(len(box.sides) - 1, -1, -1):
+        x, count = planes[axis, start:stop], shape[axis]
+        lower, scale = box.lower[axis], count / box.sides[axis]
+        for i in range(len(part)):
+            part[i] = part[i] * np.int32(count) + cell_along(x[i], lower, scale, count)
+
+
+@kernel
+def _gather(start: int, stop: int, planes: np.ndarray, order: np.ndarray, out: np.ndarray) -> None:
+    for first in range(start, stop, 2048):
+        part = order[first : min(first + 2048, stop)]
+        for quantity in range(len(planes)):
+            source, target = planes[quantity], out[quantity, first:]
+            for i in range(len(part)):
+                target[i] = source[np.uint32(part[i])]
+
+
+@inline
+def _add_run(
+    planes: np.ndarray,
+    first: int,
+    last: int,
+    at: tuple[Lanes, Lanes, Lanes],
+    reach: float,
+    sums: tuple[Lanes, Lanes, Lanes],
+    dimensions: int,
+    counting: bool,
+) -> tuple[Lanes, Lanes, Lanes]:
+    x, y, z = sums
+    for j in range(np.uint32(first), np.uint32(last)):
+        dx, dy = at[0] - planes[0, j], at[1] - planes[1, j]
+        square = fma(dx, dx, dy * dy)
+        if dimensions == 3:
+            square = fma(at[2] - planes[2, j], at[2] - planes[2, j], square)
+        near = where(square < reach, 1.0, 0.0)
+        x, y = fma(near, planes[dimensions, j], x), fma(near, planes[dimensions + 1, j], y)
+        if dimensions == 3:
+            z = fma(near, planes[5, j], z)
+        elif counting:
+            z += near
+    return x, y, z
+
+
+@inline
+def _image(index: int, axis: int, box: Box, shape: np.ndarray) -> tuple[int, float]:
+    """The row that stands at `index`, or −1 if none does, and the shift of its coordinates."""
+    if 0 <= index < shape[axis]:
+        return index, 0.0
+    if axis >= len(box.sides) or box.kinds[axis] != PERIODIC:
+        return -1, 0.0
+    return (shape[axis] - 1, -box.sides[axis]) if index < 0 else (0, box.sides[axis])
+
+
+@inline
+def _sum_group(
+    planes: np.ndarray,
+    i: int,
+    cells: tuple[int, int],
+    row: tuple[int, int],
+    box: Box,
+    shape: np.ndarray,
+    starts: np.ndarray,
+    reach: float,
+    counting: bool,
+) -> tuple[Lanes, Lanes, Lanes]:
+    """The sums for particles i…i + 7, whose neighbours lie in this range of cells along x."""
+    length, wraps = shape[0], box.kinds[0] == PERIODIC
+    x, y, z = load(planes, (0, i)), load(planes, (1, i)), load(planes, (2, i))
+    sums = splat(0.0), splat(0.0), splat(0.0)
+    depth = len(box.sides) - 2
+    for dz in range(-depth, depth + 1):
+        layer, z_shift = _image(row[1] + dz, 2, box, shape)
+        for dy in range(-1, 2):
+            line, y_shift = _image(row[0] + dy, 1, box, shape)
+            if layer < 0 or line < 0:
+                continue
+            base = (layer * shape[1] + line) * length
+            for turn in range(-int(wraps and cells[0] < 0), 1 + int(wraps and cells[1] > length)):
+                first = starts[base + max(cells[0] - turn * length, 0)]
+                last = starts[base + min(cells[1] - turn * length, length)]
+                at = x - turn * box.sides[0], y - y_shift, z - z_shift
+                # Constant arguments give each variant a loop of its own.
+                if depth:
+                    sums = _add_run(planes, first, last, at, reach, sums, 3, False)
+                elif counting:
+                    sums = _add_run(planes, first, last, at, reach, sums, 2, True)
+                else:
+                    sums = _add_run(planes, first, last, at, reach, sums, 2, False)
+    return sums
+
+
+@kernel
+def _sum_directions(
+    start: int,
+    stop: int,
+    planes: np.ndarray,
+    box: Box,
+    shape: np.ndarray,
+    starts: np.ndarray,
+    radius: float,
+    out: np.ndarray,
+) -> None:
+    length, lower, tail = shape[0], box.lower[0], scratch(1, 1)[0, 0]
+    scale = length / box.sides[0]
+    margin = int(min(np.ceil(radius * scale), length))
+    for row in range(start, stop):
+        end, place = starts[(row + 1) * length], (row % shape[1], row // shape[1])
+        for i in range(starts[row * length], end, WIDTH):
+            used = min(WIDTH, end - i)
+            low = cell_along(planes[0, i], lower, scale, length) - margin
+            high = cell_along(planes[0, i + used - 1], lower, scale, length) + margin + 1
+            sums = _sum_group(
+                planes, i, (low, high), place, box, shape, starts, radius**2, len(out) == 3
+            )
+            for component in range(len(out)):
+                if used == WIDTH:
+                    store(out, (component, i), sums[component])
+                    continue
+                store(tail, 0, sums[component])  # The other lanes belong to the next row.
+                for lane in range(used):
+                    out[component, i + lane] = tail[lane]

@@ -1,0 +1,100 @@
+"""What all particle states share: binning onto the case's grid, and the stored particles."""
+
+import math
+
+import numpy as np
+
+from kinpde.compute.jit import kernel
+from kinpde.compute.ranks import row_blocks
+from kinpde.models.domain import Domain
+from kinpde.particles.streams import Streams
+from kinpde.splitting import State, Variable
+
+
+class ParticleState(State):
+    """Particles of equal mass. `position` and `velocity` are writable, (particle, component)."""
+
+    position: np.ndarray
+    velocity: np.ndarray
+
+    def __init__(self, domain: Domain, mass: float, count: int, seed: int) -> None:
+        self.domain, self.streams = domain, Streams(seed)
+        self.initial_mass, self._initial_count = np.array(float(mass)), count
+
+    @property
+    def weight(self) -> float:
+        """The mass of one particle."""
+        return float(self.initial_mass) / self._initial_count
+
+    def coordinates(self) -> dict[str, np.ndarray]:
+        return {**self.domain.centres(), "component": np.arange(self.velocity.shape[1])}
+
+    def snapshot(self) -> dict[str, Variable]:
+        return {
+            "uses": Variable((), self.streams.uses),
+            "initial_mass": Variable((), self.initial_mass),
+        }
+
+    def binned(self, shares: np.ndarray | None = None, prefix: str = "") -> dict[str, Variable]:
+        """Density and flux per cell, in the kinetic solver's units; `shares` weights particles."""
+        sums = bin_particles(self.domain, self.position, self.velocity, shares)
+        sums *= self.weight / self.domain.cell_volume
+        return {
+            f"{prefix}density": Variable(self.domain.axes, sums[..., 0]),
+            f"{prefix}flux": Variable((*self.domain.axes, "component"), sums[..., 1:]),
+        }
+
+    def mass_of(self, frame: dict[str, Variable]) -> float:
+        """The mass that binning found on the grid."""
+        return float(frame["density"].values.sum() * self.domain.cell_volume)
+
+    def identity(self, row: int) -> int:
+        """The number that a row of `position` has in stored frames."""
+        return row
+
+    def first_nonfinite(self) -> str | None:
+        for block in row_blocks(len(self.position), 8 * self.position.shape[1]):
+            x, v = self.position[block], self.velocity[block]
+            # Squares, since a particle whose distances overflow is lost as well.
+            if not math.isfinite(np.einsum("ij,ij", x, x) + np.einsum("ij,ij", v, v)):
+                size = np.nan_to_num(np.abs(np.c_[x, v]), nan=np.inf, posinf=np.inf).max(axis=1)
+                row = int(size.argmax())
+                place = f"position {x[row].tolist()}, velocity {v[row].tolist()}"
+                return f"particle {self.identity(block.start + row)} ({place})"
+        return None
+
+
+def bin_particles(
+    domain: Domain, position: np.ndarray, velocity: np.ndarray, shares: np.ndarray | None = None
+) -> np.ndarray:
+    """The count and the summed velocity in each cell, of shape (*cells, 1 + component)."""
+    sums = np.zeros((math.prod(domain.cells), 1 + velocity.shape[1]))
+    lower, upper = np.array(domain.lower, float), np.array(domain.upper, float)
+    shares = np.empty(0) if shares is None else shares
+    _bin(position, velocity, shares, lower, upper, np.array(domain.cells, int), sums)
+    return sums.reshape(*domain.cells, -1)
+
+
+@kernel
+def _bin(
+    position: np.ndarray,
+    velocity: np.ndarray,
+    shares: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    cells: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    scale = cells / (upper - lower)
+    for i in range(len(position)):
+        cell = 0
+        for axis in range(len(cells)):
+            if not lower[axis] <= position[i, axis] <= upper[axis]:
+                break
+            index = int((position[i, axis] - lower[axis]) * scale[axis])
+            cell = cell * cells[axis] + min(index, cells[axis] - 1)
+        else:
+            share = shares[i] if len(shares) else 1.0
+            sums[cell, 0] += share
+            for component in range(velocity.shape[1]):
+                sums[cell, 1 + component] += share * velocity[i, component]

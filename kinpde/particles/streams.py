@@ -1,0 +1,89 @@
+"""Counter-based random numbers: a draw is a hash of (seed, use, particle) and has no state.
+
+The hash is SplitMix64's finaliser, applied twice. Results therefore do not depend on threads or on
+the order of particles in memory, and a resumed run needs only the count of uses.
+"""
+
+import math
+
+import numpy as np
+
+from kinpde.compute.functions import cos_sin, log
+from kinpde.compute.jit import inline, kernel
+from kinpde.compute.lanes import WIDTH, Lanes, load, sqrt
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+_LOW = np.uint64(0xFFFFFFFF)
+
+
+class Streams:
+    """Hands out one independent stream for each use of randomness in a run."""
+
+    def __init__(self, seed: int) -> None:
+        self._seed = seed
+        self.uses = np.zeros((), np.int64)
+
+    def key(self) -> int:
+        """The key of a new stream, for `bits`."""
+        self.uses += 1
+        return _key(self._seed, int(self.uses))
+
+    def generator(self) -> np.random.Generator:
+        """A new stream as NumPy's counter-based generator, for draws outside kernels."""
+        return np.random.Generator(np.random.Philox(self.key() % 2**64))
+
+
+@inline
+def _mix(z: np.uint64) -> np.uint64:
+    z = (z ^ (z >> np.uint64(30))) * _FIRST
+    z = (z ^ (z >> np.uint64(27))) * _SECOND
+    return z ^ (z >> np.uint64(31))
+
+
+@inline
+def bits(key: int, index: int) -> np.uint64:
+    """64 random bits: draw `index` of the stream `key`."""
+    return _mix(_mix(np.uint64(key) + np.uint64(index) * _GOLDEN) ^ np.uint64(key))
+
+
+@inline
+def substream(key: int, index: int) -> np.int64:
+    """The key of a stream of its own for one particle or one purpose."""
+    return np.int64(bits(key, index))
+
+
+@kernel
+def _key(seed: int, use: int) -> np.int64:
+    return substream(substream(0x5EED, seed), use)
+
+
+@inline
+def below(draw: np.uint64, count: int) -> np.int64:
+    """A uniform integer in [0, count), for count < 2³²; all 64 bits take part."""
+    n, half = np.uint64(count), np.uint64(32)
+    return np.int64(((draw >> half) * n + ((draw & _LOW) * n >> half)) >> half)
+
+
+@inline
+def two_uniforms(draw: np.uint64) -> tuple[float, float]:
+    """Two numbers strictly between 0 and 1, of 32 bits each."""
+    high, low = np.int64(draw >> np.uint64(32)), np.int64(draw & _LOW)
+    return (high + 0.5) * 2.0**-32, (low + 0.5) * 2.0**-32
+
+
+@inline
+def uniform_lanes(key: int, indices: np.ndarray, i: int, work: np.ndarray) -> tuple[Lanes, Lanes]:
+    """Two uniforms for each of `indices[i : i + WIDTH]`; `work` is (2, WIDTH)."""
+    for lane in range(WIDTH):
+        work[0, lane], work[1, lane] = two_uniforms(bits(key, np.int64(indices[i + lane])))
+    return load(work, (0, 0)), load(work, (1, 0))
+
+
+@inline
+def normal_lanes(key: int, indices: np.ndarray, i: int, work: np.ndarray) -> tuple[Lanes, Lanes]:
+    """Two independent standard normals for each index, by Box and Muller's map."""
+    first, second = uniform_lanes(key, indices, i, work)
+    radius = sqrt(-2.0 * log(first))
+    cos, sin = cos_sin(2 * math.pi * second)
+    return radius * cos, radius * sin
