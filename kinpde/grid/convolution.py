@@ -11,14 +11,15 @@ from kinpde.models.domain import Domain
 
 
 class Convolution:
-    """out(x) = Σ_d stencil(d) values(x + d), for `count` arrays (count, *cells) on each rank.
+    """out[n](x) = Σ_d stencils[n](d) values[n](x + d), for arrays (n, *cells) on each rank.
 
-    The stencil has an odd length along each axis. Values wrap on periodic axes, continue unchanged
+    A stencil has an odd length along each axis. Values wrap on periodic axes, continue unchanged
     past outflow ends, and are zero behind walls and in unbounded space.
     """
 
-    def __init__(self, field: Field, stencil: np.ndarray, count: int) -> None:
-        self._field, self._reach = field, [length // 2 for length in stencil.shape]
+    def __init__(self, field: Field, stencils: np.ndarray) -> None:
+        count = len(stencils)
+        self._field, self._reach = field, [length // 2 for length in stencils.shape[1:]]
         extents = [cells + 2 * reach for cells, reach in zip(field.cells, self._reach, strict=True)]
         shape = [pyfftw.next_fast_len(extent) for extent in extents]
         axes = tuple(range(1, len(shape) + 1))
@@ -28,7 +29,7 @@ class Convolution:
         flags = ("FFTW_ESTIMATE",)
         self._forward = pyfftw.FFTW(self._real, self._modes, axes, "FFTW_FORWARD", flags)
         self._backward = pyfftw.FFTW(self._modes, self._real, axes, "FFTW_BACKWARD", flags)
-        self._kernel = np.fft.rfftn(stencil, shape, range(len(shape))).conj() / math.prod(shape)
+        self._kernel = np.fft.rfftn(stencils, shape, axes).conj() / math.prod(shape)
         self._plan_window()
 
     def _sources(self, axis: int, own: slice) -> np.ndarray:
@@ -105,7 +106,7 @@ class NeighbourhoodFlux:
     """J(x) = ∫ 1(|y − x| < R) ω f(y, ω) dy dω: Gamba, Haack and Motsch, (2.6)."""
 
     def __init__(self, field: Field, radius: float) -> None:
-        self._convolve = Convolution(field, disk_stencil(field.domain, radius), 2)
+        self._convolve = Convolution(field, np.stack([disk_stencil(field.domain, radius)] * 2))
         self._flux = np.zeros((2, *field.data.shape[1:]))
 
     def __call__(self, state: KineticState) -> np.ndarray:

@@ -36,10 +36,9 @@ class VelocitySpace:
         reach = max(6.0, 2 * math.sqrt(self.n_hermite))
         return self.spread * np.linspace(-reach, reach, max(33, 2 * self.n_hermite + 1))
 
-    @cached_property
-    def hermite_functions(self) -> np.ndarray:
-        """P_q N at `kappa`, of shape (n_hermite, kappa)."""
-        x = self.kappa / self.spread
+    def hermite_functions(self, kappa: np.ndarray) -> np.ndarray:
+        """P_q N, of shape (n_hermite, kappa)."""
+        x = kappa / self.spread
         gaussian = np.exp(-(x**2) / 2) / (self.spread * math.sqrt(2 * math.pi))
         return hermite(x, self.n_hermite).T * gaussian
 
@@ -66,9 +65,9 @@ class VelocitySpace:
         if self.n_hermite == 1:
             return components
         modes = components.reshape(*components.shape[:-1], self.n_hermite, self.n_theta)
-        return np.swapaxes(modes, -1, -2) @ self.hermite_functions
+        return np.swapaxes(modes, -1, -2) @ self.hermite_functions(self.kappa)
 
-    def from_values(self, values: np.ndarray) -> np.ndarray:
-        """The inverse of `to_values`."""
-        modes = np.swapaxes(values @ np.linalg.pinv(self.hermite_functions), -1, -2)
+    def from_values(self, values: np.ndarray, kappa: np.ndarray) -> np.ndarray:
+        """The inverse of `to_values`, by least squares, for f on any curvatures."""
+        modes = np.swapaxes(values @ np.linalg.pinv(self.hermite_functions(kappa)), -1, -2)
         return modes.reshape(*modes.shape[:-2], self.size)

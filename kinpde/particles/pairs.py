@@ -1,0 +1,221 @@
+"""The pair forces of a swarm, evaluated on a block of pairs at a time.
+
+Every method gathers pairs into a block (quantity, slot), so each term is written once, on lanes.
+Vectors always have three components; those that a problem lacks are zero.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core.errors import NumbaError
+from numba.extending import intrinsic
+
+from kinpde.compute.functions import exp, log
+from kinpde.compute.jit import inline, kernel
+from kinpde.compute.lanes import WIDTH, Lanes, fma, load, maximum, rint, splat, sqrt, store, where
+from kinpde.errors import InputError
+from kinpde.models.swarm import Communication, Swarm
+from kinpde.particles.box import PERIODIC, Box
+
+SLOTS = 64
+# Rows of a block. The first four go in; `evaluate` fills the others.
+OFFSET, OWN, OTHER, FOLLOWING, RATE, INFLUENCE, SIGHT, PUSH, ROWS = 0, 3, 6, 9, 10, 11, 12, 13, 16
+
+PairForce = Callable[[Any, Any, Any], Any]
+
+
+class Terms(NamedTuple):
+    """A swarm's pair terms as plain numbers; a term that is absent has zero strength."""
+
+    cucker_smale: tuple[float, ...]  # strength, scale², gamma
+    motsch_tadmor: tuple[float, ...]
+    own_influence: float  # Motsch–Tadmor's H(0)
+    morse: tuple[float, ...]  # for attraction, then repulsion: strength/length, 1/length
+    zones: tuple[float, ...]  # the three strengths, then core²
+    zone_limits: tuple[float, ...]  # (from², to²) for each of the three
+    cone: tuple[float, ...]  # the cosine at the rim, p1, p2
+    stochastic_cone: bool
+    noise: float
+    periods: tuple[float, ...]  # 0 where an axis is not periodic
+    own_force: int  # the address of the user's compiled force, or 0
+
+
+def terms_of(model: Swarm, box: Box, own_force: int = 0) -> Terms:
+    """`own_force` comes from `compiled_pair_force`."""
+
+    def communication(h: Communication | None) -> tuple[float, ...]:
+        return (h.strength, h.scale**2, h.gamma) if h else (0.0, 1.0, 0.0)
+
+    morse, zones, limits, cone = (0.0,) * 4, (0.0,) * 4, (0.0, math.inf) * 3, (-2.0, 1.0, 1.0)
+    if m := model.morse:
+        pull, push = 1 / m.attraction_length, 1 / m.repulsion_length
+        morse = (m.attraction * pull, pull, m.repulsion * push, push)
+    if z := model.zones:
+        zones = (z.repulsion, z.alignment, z.attraction, z.core**2)
+        if z.radii:
+            limits = tuple(r**2 for r in (0.0, z.radii[0], *z.radii[:2], *z.radii[1:]))
+    if c := model.cone:
+        cone = (math.cos(min(c.angle / 2, math.pi)) - 1e-12, c.p1, c.p2)
+    periods = (*np.where(box.kinds == PERIODIC, box.sides, 0.0).tolist(), 0.0, 0.0)[:3]
+    return Terms(
+        communication(model.cucker_smale),
+        communication(model.motsch_tadmor),
+        model.motsch_tadmor.peak if model.motsch_tadmor else 0.0,
+        morse,
+        zones,
+        limits,
+        cone,
+        bool(model.cone and model.cone.stochastic),
+        model.noise,
+        periods,
+        own_force,
+    )
+
+
+# Kernels hold only the address, so the compiled code must live as long as the process.
+_compiled_forces: list[Any] = []
+
+
+def compiled_pair_force(force: PairForce) -> int:
+    """Compile `force(offset, v, w) → (fx, fy, fz)`, all 3-tuples, into a loop; return its address."""
+    compiled = numba.njit(getattr(force, "py_func", force), error_model="numpy")
+
+    def add_to_block(pointer: Any, count: int) -> None:
+        b = numba.carray(pointer, (ROWS, SLOTS))
+        for n in range(count):
+            offset = b[OFFSET, n], b[OFFSET + 1, n], b[OFFSET + 2, n]
+            own = b[OWN, n], b[OWN + 1, n], b[OWN + 2, n]
+            x, y, z = compiled(offset, own, (b[OTHER, n], b[OTHER + 1, n], b[OTHER + 2, n]))
+            b[PUSH, n] += b[FOLLOWING, n] * x
+            b[PUSH + 1, n] += b[FOLLOWING, n] * y
+            b[PUSH + 2, n] += b[FOLLOWING, n] * z
+
+    try:
+        loop = numba.cfunc("void(CPointer(float64), int64)", error_model="numpy")(add_to_block)
+    except (NumbaError, TypeError, ValueError) as error:
+        raise InputError(
+            "pair_force must be a function that numba can compile, which takes three 3-tuples "
+            f"(offset, v, w) and returns three numbers. numba says: {error}"
+        ) from None
+    _compiled_forces.append(loop)
+    return loop.address
+
+
+@intrinsic
+def _call(typing_context: Any, address: Any, block: Any, count: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(block)(context, builder, args[1]).data
+        kind = ir.FunctionType(ir.VoidType(), [data.type, args[2].type])
+        builder.call(builder.inttoptr(args[0], kind.as_pointer()), [data, args[2]])
+        return context.get_dummy_value()
+
+    return numba.void(numba.int64, block, numba.int64), emit
+
+
+@kernel
+def new_block() -> np.ndarray:
+    """An empty block of followers."""
+    block = np.zeros((ROWS, SLOTS))
+    block[FOLLOWING] = 1.0
+    return block
+
+
+@inline
+def gather(
+    block: np.ndarray,
+    count: int,
+    agents: np.ndarray,
+    partners: np.ndarray,
+    x: np.ndarray,
+    v: np.ndarray,
+    label: np.ndarray,
+) -> None:
+    """Put the pairs (agents[n], partners[n]) into the first slots."""
+    for axis in range(x.shape[1]):
+        offset, own, other = block[OFFSET + axis], block[OWN + axis], block[OTHER + axis]
+        for n in range(count):
+            i, j = np.uint32(agents[n]), np.uint32(partners[n])
+            offset[n], own[n], other[n] = x[j, axis] - x[i, axis], v[i, axis], v[j, axis]
+    for n in range(count if len(label) else 0):
+        block[FOLLOWING, n] = 1.0 - label[agents[n]]
+
+
+@inline
+def _dot(block: np.ndarray, first: int, second: int, n: int) -> Lanes:
+    total = load(block, (first, n)) * load(block, (second, n))
+    total = fma(load(block, (first + 1, n)), load(block, (second + 1, n)), total)
+    return fma(load(block, (first + 2, n)), load(block, (second + 2, n)), total)
+
+
+@inline
+def _communicate(block: np.ndarray, count: int, row: int, h: tuple[float, ...]) -> None:
+    """block[row] = H(r). The logarithm and the exponential get short loops, which overlap well."""
+    strength, scale, gamma = h
+    if gamma == 0.0 or gamma == 0.5:
+        for n in range(0, count, WIDTH):
+            root = sqrt(scale + _dot(block, OFFSET, OFFSET, n)) if gamma else splat(1.0)
+            store(block, (row, n), strength / root if gamma else splat(strength))
+        return
+    for n in range(0, count, WIDTH):
+        store(block, (row, n), -gamma * log(scale + _dot(block, OFFSET, OFFSET, n)))
+    for n in range(0, count, WIDTH):
+        store(block, (row, n), strength * exp(load(block, (row, n))))
+
+
+@inline
+def _within(square: Lanes, limits: tuple[float, ...], zone: int, value: Lanes) -> Lanes:
+    return where((square >= limits[2 * zone]) & (square < limits[2 * zone + 1]), value, 0.0)
+
+
+@kernel
+def evaluate(terms: Terms, block: np.ndarray, count: int) -> None:
+    """Fill a block so that a pair's force is SIGHT · [(RATE + FOLLOWING · INFLUENCE/H̄)(w − v) + PUSH].
+
+    Coincident agents exert no push, and are inside each other's cone. So is everyone, for an agent
+    at rest.
+    """
+    for axis in range(3):
+        period = terms.periods[axis]
+        for n in range(0, count if period else 0, WIDTH):
+            offset = load(block, (OFFSET + axis, n))
+            store(block, (OFFSET + axis, n), offset - period * rint(offset * (1 / period)))
+    _communicate(block, count, RATE, terms.cucker_smale)
+    if terms.own_influence:
+        _communicate(block, count, INFLUENCE, terms.motsch_tadmor)
+    morse, zones, limits, cone = terms.morse, terms.zones, terms.zone_limits, terms.cone
+    for n in range(0, count, WIDTH):
+        square, following = _dot(block, OFFSET, OFFSET, n), load(block, (FOLLOWING, n))
+        rate, pull, sight = load(block, (RATE, n)), splat(0.0), splat(1.0)
+        if morse[1]:
+            r = sqrt(square)
+            slope = morse[0] * exp(-morse[1] * r) - morse[2] * exp(-morse[3] * r)
+            pull = following * where(r > 0.0, slope / r, 0.0)
+        if zones[3]:
+            pull -= _within(square, limits, 0, zones[0] / maximum(zones[3], square))
+            rate += _within(square, limits, 1, splat(zones[1]))
+            pull += _within(square, limits, 2, zones[2] * following)
+        if cone[0] > -2.0:
+            rim = cone[0] * sqrt(square * _dot(block, OWN, OWN, n))
+            sight = where(_dot(block, OFFSET, OWN, n) >= rim, cone[1], cone[2])
+        store(block, (RATE, n), following * rate)
+        store(block, (SIGHT, n), sight)
+        for axis in range(3):
+            store(block, (PUSH + axis, n), pull * load(block, (OFFSET + axis, n)))
+    if terms.own_force:
+        _call(terms.own_force, block, count)
+
+
+def tabulate(terms: Terms, offsets: np.ndarray, heading: float) -> np.ndarray:
+    """Rows RATE, INFLUENCE, SIGHT and PUSH for partners at offsets along a line."""
+    block, parts = new_block(), []
+    block[OWN] = heading
+    for first in range(0, len(offsets), SLOTS):
+        part = offsets[first : first + SLOTS]
+        block[OFFSET, : len(part)] = part
+        evaluate(terms, block, len(part))
+        parts.append(block[[RATE, INFLUENCE, SIGHT, PUSH], : len(part)])
+    return np.hstack(parts)

@@ -1,0 +1,83 @@
+"""The state of a swarm whose agents have any velocity."""
+
+import numpy as np
+
+from kinpde.models.domain import Domain
+from kinpde.models.leaders import Jumps, LevelRates
+from kinpde.models.swarm import Swarm
+from kinpde.particles import observables
+from kinpde.particles.box import box_of
+from kinpde.particles.state import ParticleState
+from kinpde.splitting import Variable, diagnostics
+
+
+class SwarmState(ParticleState):
+    """Rows keep their order. `label` is empty unless the model has leaders."""
+
+    def __init__(
+        self,
+        domain: Domain,
+        model: Swarm,
+        position: np.ndarray,
+        velocity: np.ndarray,
+        label: np.ndarray | None,
+        mass: float,
+        seed: int,
+        solvable: bool = False,
+    ) -> None:
+        super().__init__(domain, mass, len(position), seed)
+        self.model, self.box, self.count = model, box_of(domain), len(position)
+        self.position = np.ascontiguousarray(position, dtype=float)
+        self.velocity = np.ascontiguousarray(velocity, dtype=float)
+        self.label = np.zeros(self.count if model.leaders else 0)
+        if model.leaders and label is not None:
+            self.label[:] = label
+        self.time = np.zeros(())
+        self.pairs_owed = np.zeros(())  # the fraction of an interaction left on Bird's clock
+        self._initial_velocity = self.velocity.copy() if solvable else np.empty((0, 1))
+        self._spare = np.empty((0, 0))
+
+    @property
+    def next_velocity(self) -> np.ndarray:
+        """Where an interaction writes, while it still reads the old velocities."""
+        if self._spare.shape != self.velocity.shape:
+            self._spare = np.empty_like(self.velocity)
+        return self._spare
+
+    def accept_next_velocity(self) -> None:
+        """Make `next_velocity` the velocity."""
+        self.velocity, self._spare = self._spare, self.velocity
+
+    def frame(self, detailed: bool, last: bool) -> dict[str, Variable]:
+        frame, model, domain = self.binned(), self.model, self.domain
+        mass = self.mass_of(frame)
+        outside = self.weight * observables.count_outside(self.position, domain)
+        values = observables.order_parameters(self.position, self.velocity, model)
+        if len(self._initial_velocity):
+            values["exact_error"] = observables.distance_from_exact(
+                model, self.position, self._initial_velocity, self.velocity, float(self.time)
+            )
+        if model.leaders:
+            graded = isinstance(model.leaders.switching, LevelRates | Jumps)
+            whole = not graded and np.isin(self.label, (0, 1)).all()
+            frame["label"] = Variable(("particle",), self.label.astype(np.int8 if whole else float))
+            frame |= self.binned(self.label, "leader_")
+            values["leader_fraction"] = self.label.mean()
+            values["clusters"] = observables.count_clusters(self.position, max(domain.spacing))
+        if detailed or last:
+            frame["position"] = Variable(("particle", "component"), self.position)
+            frame["velocity"] = Variable(("particle", "component"), self.velocity)
+        balance = float((mass + outside) / self.initial_mass - 1)
+        return frame | diagnostics(mass=mass, mass_outside=outside, mass_balance=balance, **values)
+
+    def snapshot(self) -> dict[str, Variable]:
+        vectors = ("particle", "component")
+        return {
+            **super().snapshot(),
+            "position": Variable(vectors, self.position),
+            "velocity": Variable(vectors, self.velocity),
+            "initial_velocity": Variable(vectors, self._initial_velocity),
+            "label": Variable(("particle",), self.label),
+            "time": Variable((), self.time),
+            "pairs_owed": Variable((), self.pairs_owed),
+        }
