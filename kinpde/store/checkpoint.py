@@ -1,0 +1,62 @@
+"""Save and restore a solver's whole state. A checkpoint does not depend on the number of ranks."""
+
+from contextlib import ExitStack, closing
+from dataclasses import asdict, fields
+from pathlib import Path
+
+from kinpde import __version__
+from kinpde.compute.ranks import Ranks, row_blocks
+from kinpde.errors import InputError
+from kinpde.splitting import Clock, State
+from kinpde.store import FORMAT_VERSION
+from kinpde.store.files import Output, blocks_of, reading
+
+
+def checkpoint_of(result: Path) -> Path:
+    """The checkpoint beside a result file."""
+    return result.with_suffix(".checkpoint")
+
+
+def save(result: Path, state: State, clock: Clock, settings: str, ranks: Ranks) -> None:
+    """Replace the checkpoint in one step. `settings` identifies the run that it belongs to."""
+    with ExitStack() as stack:
+        output = None
+        if ranks.is_root:
+            output = stack.enter_context(closing(Output(checkpoint_of(result), new=True)))
+            output.file.attrs.update(format_version=FORMAT_VERSION, kinpde_version=__version__)
+            output.file.attrs.update(settings=settings, **asdict(clock))
+        for name, variable in state.snapshot().items():
+            shape = variable.values.shape
+            if variable.split:
+                shape = (ranks.sum(shape[0]), *shape[1:])
+            if output:
+                dataset = output.file.create_dataset(name, shape, variable.values.dtype)
+            for place, block in blocks_of(variable, ranks):
+                dataset[place] = block
+        if output:
+            output.commit(durable=True)
+
+
+def saved_clock(result: Path, settings: str) -> Clock | None:
+    """The clock of this run's checkpoint, or None if there is no sound one."""
+    try:
+        with reading(checkpoint_of(result)) as file:
+            if file.attrs["settings"] != settings:
+                return None
+            return Clock(**{field.name: file.attrs[field.name].item() for field in fields(Clock)})
+    except (InputError, OSError, KeyError):
+        return None
+
+
+def restore(result: Path, state: State, ranks: Ranks) -> None:
+    """Copy the checkpoint into a state. Each rank reads its own rows."""
+    with reading(checkpoint_of(result)) as file:
+        state.prepare({name: dataset.shape for name, dataset in file.items()})
+        for name, variable in state.snapshot().items():
+            dataset, values = file[name], variable.values
+            if values.ndim == 0:
+                values[...] = dataset[()]
+                continue
+            first = ranks.own(len(dataset)).start if variable.split else 0
+            for rows in row_blocks(len(values), values[:1].nbytes):
+                values[rows] = dataset[first + rows.start : first + rows.stop]

@@ -1,0 +1,100 @@
+"""Opening HDF5 files through transactions, and moving arrays in and out a block at a time."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import h5py
+import numpy as np
+from filelock import FileLock, Timeout
+
+from kinpde.compute.ranks import Ranks, row_blocks
+from kinpde.errors import InputError
+from kinpde.splitting import Variable
+from kinpde.store import FORMAT_VERSION
+from kinpde.store.transaction import Transaction, journal_of
+
+
+class Output:
+    """An HDF5 file being written. A new one takes its name only at its first commit."""
+
+    def __init__(self, path: Path, new: bool) -> None:
+        self._path = path
+        self._draft = path.with_name(f"{path.name}.new") if new else None
+        self._transaction = Transaction(self._draft or path, "w+" if new else "r+")
+        if not new:
+            self._transaction.commit()  # Finish a commit that was cut short.
+        self.file = h5py.File(self._transaction, "w" if new else "r+", rdcc_nbytes=0)
+
+    def commit(self, durable: bool = False) -> None:
+        """Make everything written so far permanent; if `durable`, against power loss too."""
+        self.file.flush()
+        self._transaction.commit(durable)
+        if self._draft:
+            journal_of(self._path).unlink(missing_ok=True)
+            self._transaction.rename(self._path)
+            self._draft = None
+
+    def close(self) -> None:
+        """Drop whatever was not committed."""
+        self._transaction.failure = OSError("closed")  # From here on nothing reaches the disk.
+        with suppress(OSError, RuntimeError):
+            self.file.close()
+        self._transaction.close()
+        if self._draft:
+            self._draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[h5py.File]:
+    """Open one of kinpde's files, or say why it is none."""
+    try:
+        transaction = Transaction(path, "r")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    with transaction:
+        try:
+            file = h5py.File(transaction, "r")
+        except OSError as error:
+            transaction.seek(0)
+            if transaction.read(4) != b"\x89HDF":
+                raise InputError(f"{path}: is not an HDF5 file") from None
+            raise InputError(f"{path}: is truncated or damaged ({error})") from None
+        with file:
+            version = file.attrs.get("format_version")
+            if not isinstance(version, int | np.integer) or "kinpde_version" not in file.attrs:
+                raise InputError(f"{path}: is an HDF5 file, but was not written by kinpde")
+            if version > FORMAT_VERSION:
+                raise InputError(
+                    f"{path}: has format version {version}, newer than the version "
+                    f"{FORMAT_VERSION} that this kinpde reads. Upgrade kinpde"
+                )
+            yield file
+
+
+@contextmanager
+def exclusive(path: Path) -> Iterator[None]:
+    """Keep other runs away from a file. The lock dies with its process."""
+    marker = path.with_name(f".{path.name}.lock")
+    lock = FileLock(marker, blocking=False)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"{path}: another run is writing this file") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def blocks_of(variable: Variable, ranks: Ranks) -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:
+    """On rank 0, each block of a variable's rows with its place. Other ranks send theirs."""
+    values, convert = variable.values, variable.convert or np.asarray
+    if not variable.split and (variable.convert or values.ndim == 0):
+        yield from [((), convert(values))] if ranks.is_root else []
+        return
+    parts = (convert(values[rows]) for rows in row_blocks(len(values), values[:1].nbytes))
+    first = 0
+    for block in ranks.funnel(parts) if variable.split else parts if ranks.is_root else ():
+        yield (slice(first, first + len(block)),), block
+        first += len(block)

@@ -1,0 +1,126 @@
+"""A file that HDF5 writes through, and that changes all at once or not at all.
+
+New bytes go past the committed end, where no reader looks. Changes to committed bytes wait in
+memory. `commit` writes them to a journal, then into the file, then removes the journal; a reader
+lays a surviving journal over the file. HDF5 never sees a full disk, which it does not survive, and
+takes no lock, so readers and the writer cannot block each other.
+"""
+
+import io
+import os
+import struct
+import zlib
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Literal
+
+_ENTRY = struct.Struct("<QQ")  # offset and length of a patch
+_METADATA_BYTES = 2**16
+
+
+def journal_of(path: Path) -> Path:
+    """Where the changes to a file wait while they are being made."""
+    return path.with_name(f"{path.name}.journal")
+
+
+class Transaction(io.RawIOBase):
+    """A file object for `h5py.File`, opened to read ("r"), update ("r+") or create ("w+")."""
+
+    def __init__(self, path: Path, mode: Literal["r", "r+", "w+"]) -> None:
+        self._journal, self._position = journal_of(path), 0
+        self._patches = [] if mode == "w+" else _read_journal(self._journal)
+        self._file = io.FileIO(path, mode)
+        self._size = self._committed = os.fstat(self._file.fileno()).st_size
+        self.failure: OSError | None = None
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._position = offset + (0, self._position, self._size)[whence]
+        return self._position
+
+    def tell(self) -> int:
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        view, start, filled = memoryview(buffer).cast("B"), self._position, 0
+        self._file.seek(start)
+        while filled < len(view) and (count := self._file.readinto(view[filled:])):
+            filled += count
+        view[filled:] = bytes(len(view) - filled)
+        for offset, data in self._patches:
+            low, high = max(offset, start), min(offset + len(data), start + len(view))
+            if low < high:
+                view[low - start : high - start] = data[low - offset : high - offset]
+        self._position += len(view)
+        return len(view)
+
+    def write(self, buffer: Any) -> int:
+        view, start = memoryview(buffer).cast("B"), self._position
+        old = min(len(view), max(0, self._committed - start))
+        if not self.failure:
+            try:
+                self._write_at(start + old, view[old:])
+            except OSError as error:
+                self.failure = error
+        if self.failure and len(view) <= _METADATA_BYTES:
+            old = len(view)  # HDF5 may read its metadata back before it closes.
+        if old:
+            self._patches.append((start, bytes(view[:old])))
+        self._position += len(view)
+        self._size = max(self._size, self._position)
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        self._size = max(self._size, size or 0)  # Never shrink under a reader.
+        return self._size
+
+    def commit(self, durable: bool = False) -> None:
+        """Make all writes so far part of the file, or raise and leave it as it was."""
+        try:
+            if self.failure:
+                raise self.failure
+            self._file.truncate(self._size)
+            if self._patches:
+                record = b"".join(_ENTRY.pack(at, len(data)) + data for at, data in self._patches)
+                self._journal.write_bytes(zlib.crc32(record).to_bytes(4) + record)
+        except OSError as error:
+            self.failure = error
+            with suppress(OSError):
+                self._file.truncate(self._committed)
+                self._journal.unlink()
+            raise
+        # The superblock, which gives the file's length, goes first for readers with no journal.
+        for offset, data in sorted(self._patches, key=lambda patch: patch[0] > 0):
+            self._write_at(offset, memoryview(data))
+        self._journal.unlink(missing_ok=True)
+        self._patches, self._committed = [], self._size
+        if durable:
+            os.fsync(self._file.fileno())
+
+    def rename(self, path: Path) -> None:
+        """Move the file, replacing what is there."""
+        os.replace(self._file.name, path)
+        self._journal = journal_of(path)
+
+    def close(self) -> None:
+        if hasattr(self, "_file"):
+            self._file.close()
+        super().close()
+
+    def _write_at(self, offset: int, view: memoryview) -> None:
+        self._file.seek(offset)
+        while view:
+            view = view[self._file.write(view) :]
+
+
+def _read_journal(journal: Path) -> list[tuple[int, bytes]]:
+    """The patches of a commit that was cut short. An incomplete journal changed nothing."""
+    try:
+        content = journal.read_bytes()
+    except FileNotFoundError:
+        return []
+    patches, at = [], 4
+    while at < len(content) and (patches or zlib.crc32(content[4:]).to_bytes(4) == content[:4]):
+        offset, length = _ENTRY.unpack_from(content, at)
+        at += _ENTRY.size + length
+        patches.append((offset, content[at - length : at]))
+    return patches

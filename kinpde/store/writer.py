@@ -1,0 +1,112 @@
+"""Append frames to a result file."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from kinpde import __version__
+from kinpde.compute.ranks import Ranks, row_blocks
+from kinpde.splitting import Variable
+from kinpde.store import FORMAT_VERSION
+from kinpde.store.files import Output, blocks_of
+
+_CHUNK_VALUES = 2**17
+
+
+class Writer:
+    """All ranks call every method together; rank 0 alone touches the file.
+
+    Each axis has a dimension scale, so the file is netCDF-4. A frame may leave out a variable,
+    which then reads as NaN and takes no space.
+    """
+
+    def __init__(self, path: Path, new: bool, coordinates: dict[str, np.ndarray], ranks: Ranks):
+        self._coordinates, self._ranks = coordinates, ranks
+        self._output = Output(path, new) if ranks.is_root else None
+        self._series: dict[str, h5py.Dataset] = {}
+        if self._output:
+            self._file = self._output.file
+            if new:
+                self._file.attrs.update(format_version=FORMAT_VERSION, kinpde_version=__version__)
+                time = self._file.create_dataset(
+                    "time", (0,), float, maxshape=(None,), chunks=(256,)
+                )
+                time.make_scale("time")
+            self._file.visititems(self._remember)
+
+    def _remember(self, name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and (name == "time" or not item.is_scale):
+            self._series[name] = item
+
+    def append(self, time: float, frame: dict[str, Variable]) -> None:
+        """Add one frame. It counts once it is committed."""
+        index = 0
+        if self._output:
+            index = len(self._series["time"])
+            for name, variable in frame.items():
+                self._make_room(name, variable)
+            for dataset in self._series.values():
+                dataset.resize(index + 1, axis=0)
+            self._series["time"][index] = time
+        for name, variable in frame.items():
+            for place, block in blocks_of(variable, self._ranks):
+                self._series[name][(index, *place)] = block
+
+    def commit(self, durable: bool = False, **attributes: Any) -> None:
+        """Set root attributes, and make them and the new frames permanent."""
+        if self._output:
+            for name, value in attributes.items():
+                self._file.attrs.modify(name, value)
+            self._output.commit(durable)
+
+    def close(self) -> None:
+        """Drop whatever was not committed."""
+        if self._output:
+            self._series.clear()
+            self._output.close()
+
+    def _make_room(self, name: str, variable: Variable) -> None:
+        if variable.axes[:1] == ("particle",):
+            self._grow_particles(len(variable.values))
+        if name in self._series:
+            return
+        scales = [self._file["time"], *map(self._scale, variable.axes)]
+        shape, dtype = tuple(len(scale) for scale in scales), variable.values.dtype
+        chunks = (256,)
+        if variable.axes:
+            rows = max(1, _CHUNK_VALUES // math.prod(shape[2:]))
+            chunks = (1, math.ceil(shape[1] / math.ceil(shape[1] / rows)), *shape[2:])  # type: ignore
+        dataset = self._series[name] = self._file.create_dataset(
+            name,
+            shape,
+            dtype,
+            maxshape=tuple(scale.maxshape[0] for scale in scales),
+            chunks=chunks,
+            fillvalue=np.nan if dtype.kind == "f" else -1,
+        )
+        for dimension, scale in zip(dataset.dims, scales, strict=True):
+            dimension.attach_scale(scale)
+
+    def _scale(self, axis: str) -> h5py.Dataset:
+        if axis not in self._file:
+            self._file.create_dataset(axis, data=self._coordinates[axis]).make_scale(axis)
+        return self._file[axis]
+
+    def _grow_particles(self, count: int) -> None:
+        """Particles that enter through an open side get new rows."""
+        if "particle" not in self._file:
+            chunks = (min(count, _CHUNK_VALUES),)
+            self._file.create_dataset("particle", (0,), int, maxshape=(None,), chunks=chunks)
+            self._file["particle"].make_scale("particle")
+        scale = self._file["particle"]
+        if (known := len(scale)) < count:
+            scale.resize((count,))
+            for rows in row_blocks(count - known, 8):
+                first, last = known + rows.start, known + rows.stop
+                scale[first:last] = np.arange(first, last)
+            for dataset in self._series.values():
+                if dataset.maxshape[1:2] == (None,):
+                    dataset.resize(count, axis=1)
