@@ -26,6 +26,6 @@ def __getattr__(name: str) -> Any:
     # Imported on first use, so that `--help` waits for no numerical library.
     if name in _HOMES:
         return getattr(import_module(f"kinpde.{_HOMES[name]}"), name)
-    if name in ("coefficients", "post", "sweep"):
+    if name in ("coefficients", "post"):
         return import_module(f"kinpde.{name}")
     raise AttributeError(f"module 'kinpde' has no attribute {name!r}")

@@ -12,6 +12,10 @@ class RunError(RuntimeError):
     """A run stopped before its end. Commands exit with status 1."""
 
 
+class Interrupted(KeyboardInterrupt):
+    """A signal stopped a run, which wrote its checkpoint first. Commands exit with status 1."""
+
+
 def suggest(word: object, known: Iterable[str]) -> str:
     """Name the nearest known word, if one is close, and list them all."""
     names = sorted(known)

@@ -1,0 +1,22 @@
+"""`kinpde VERB ...`, the same as `python -m kinpde.VERB ...`."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from kinpde import __version__
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Hand the arguments to a verb's own command."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    parser = argparse.ArgumentParser(prog="kinpde", epilog="See kinpde VERB --help.")
+    parser.add_argument("--version", action="version", version=f"kinpde {__version__}")
+    parser.add_argument("verb", choices=["case", "sweep", "coefficients", "post", "verify"])
+    verb = parser.parse_args(arguments[:1]).verb
+    return import_module(f"kinpde.{verb}.__main__").main(arguments[1:])
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,46 @@
+"""`kinpde.run`."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from kinpde.case.own_code import OwnCode
+from kinpde.case.plan import Source, load_case
+from kinpde.case.runner import Options, carry_out
+from kinpde.compute.ranks import world
+from kinpde.splitting import Operator
+from kinpde.store.reader import Result
+
+
+def run(
+    case: Source,
+    solver: Source | Sequence[Source] | None = None,
+    set: Mapping[str, Any] | None = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    threads: int | None = None,
+    resume: bool = False,
+    force: bool = False,
+    initial: Callable[..., Any] | None = None,
+    pair_force: Callable[..., Any] | None = None,
+    operators: Sequence[Operator] = (),
+) -> dict[str, Result]:
+    """Run a case and return its results by label.
+
+    `case` and `solver` are shipped names, TOML files, or dicts with the same keys. `set`, `out`,
+    `threads`, `resume` and `force` are as on the command line.
+
+    `initial(x[, y[, z]])` gets the cell centres and returns (density, angle), or a dict of arrays
+    named as in a .npz file. `pair_force(offset, v, w)` maps three 3-tuples to a swarm's pair force
+    and is compiled by numba. `operators` join the splitting.
+    """
+    loaded = load_case(case)
+    changes = {**(set or {}), **({"initial": {"kind": "function"}} if initial else {})}
+    outcomes = carry_out(
+        loaded.runs(solver, changes),
+        Path("results", loaded.name) if out is None else Path(out),
+        Options(resume, force, threads, world()),
+        OwnCode(initial, pair_force, operators),
+    )
+    return {label: outcome.result for label, outcome in outcomes.items()}

@@ -1,0 +1,1 @@
+"""Initial data: from any source to any level."""

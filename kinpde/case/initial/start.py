@@ -1,0 +1,97 @@
+"""The three forms that initial data take before they meet a level."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy import special
+
+from kinpde.models.initial import Mixture
+
+
+class Rows(Protocol):
+    """An array, or a stand-in that reads rows from a file when asked."""
+
+    def __getitem__(self, rows: slice, /) -> np.ndarray: ...
+
+
+@dataclass
+class Distribution:
+    """f on the case's cells and on evenly spaced velocity axes: theta, theta and kappa, or v.
+
+    A homogeneous problem counts as one row.
+    """
+
+    values: Rows
+    axes: dict[str, np.ndarray]
+
+
+@dataclass
+class Fields:
+    """Density (*cells) and `heading` (*cells, component) on the case's grid.
+
+    If `measured`, the heading is the mean velocity, flux over density. Otherwise it is the unit
+    direction of a local equilibrium. `f`, where known, says more than either.
+    """
+
+    density: np.ndarray
+    heading: np.ndarray
+    measured: bool = False
+    f: Distribution | None = None
+
+    def concentration(self, temperature: float, sphere: bool = False) -> np.ndarray:
+        """Per cell, κ of the law exp(κ cos(θ − θ̄)) that has this polarisation."""
+        if not self.measured:
+            return np.full(self.density.shape, 1 / temperature)
+        wanted = np.clip(
+            np.linalg.norm(self.heading, axis=-1), 1e-4 if sphere else 1e-100, 1 - 1e-6
+        )
+        dimensions = 3 if sphere else 2
+        kappa = wanted * (dimensions - wanted**2) / (1 - wanted**2)
+        for _ in range(4):  # Newton's method, from a start that is within a few percent
+            mean = (
+                1 / np.tanh(kappa) - 1 / kappa
+                if sphere
+                else special.i1e(kappa) / special.i0e(kappa)
+            )
+            kappa = kappa - (mean - wanted) / (1 - mean**2 - (dimensions - 1) * mean / kappa)
+        return kappa
+
+
+@dataclass
+class Sample:
+    """Particles (particle, component) of equal weight and total `mass`."""
+
+    position: np.ndarray
+    velocity: np.ndarray
+    mass: float = 1.0
+    label: np.ndarray | None = None
+    curvature: np.ndarray | None = None
+
+
+Start = Fields | Sample | Mixture
+
+
+def unit_vectors(angle: np.ndarray | float) -> np.ndarray:
+    """(cos, sin) on a new last axis."""
+    return np.stack([np.cos(angle), np.sin(angle)], axis=-1)
+
+
+def with_components(vectors: np.ndarray, count: int) -> np.ndarray:
+    """Vectors cut or padded with zeros to so many components."""
+    missing = max(0, count - vectors.shape[-1])
+    return np.pad(vectors, [(0, 0)] * (vectors.ndim - 1) + [(0, missing)])[..., :count]
+
+
+def measured_fields(density: np.ndarray, flux: np.ndarray, f: Distribution | None = None) -> Fields:
+    """Fields from density and flux. Vacuum has no heading."""
+    density = np.asarray(density)
+    heading = np.divide(
+        flux, density[..., None], out=np.zeros(flux.shape), where=density[..., None] > 0
+    )
+    return Fields(np.asarray(np.maximum(density, 0.0)), heading, True, f)
+
+
+def random_source(seed: int, purpose: int) -> np.random.Generator:
+    """A generator for one part of setting up a run."""
+    return np.random.default_rng([seed, purpose])

@@ -1,0 +1,61 @@
+"""A swarm's mean-field equation on a grid in one space and one velocity dimension."""
+
+from typing import Annotated, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from kinpde.case.methods import Setting
+from kinpde.case.methods.common import GridRecipe
+from kinpde.case.problem import Problem
+from kinpde.errors import InputError
+from kinpde.models.section import Positive, PositiveCount
+from kinpde.models.swarm import Swarm
+from kinpde.splitting import Operator, Solver
+
+
+class PhaseSpace(GridRecipe):
+    """`n_velocity` cells cover the velocities from −`max_speed` to `max_speed`."""
+
+    level: Literal["kinetic"] = "kinetic"
+    method: Literal["phase_space"] = "phase_space"
+    n_velocity: Annotated[PositiveCount, Field(ge=4, multiple_of=2)] = 200
+    max_speed: Positive = 5.0
+
+    models: ClassVar[tuple[str, ...]] = ("swarm",)
+    dimensions: ClassVar[tuple[int, ...]] = (1,)
+    boundaries: ClassVar[tuple[str, ...]] = ("unbounded", "periodic", "reflect")
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        for key in ("topological_mass", "leaders"):
+            if getattr(problem.model, key):
+                raise InputError(f"model.{key} does not fit the grid; use a particle solver")
+        self.require_memory(problem, 4 * self.n_velocity)
+
+    def build(self, setting: Setting) -> Solver:
+        from kinpde.case.initial.to_phase_space import phase_density
+        from kinpde.grid.phase_space import Drift, PhaseState, stencil_offsets
+        from kinpde.grid.transport import Transport
+        from kinpde.particles.box import box_of
+        from kinpde.particles.pairs import tabulate, terms_of
+
+        model, domain, ranks = setting.problem.model, setting.problem.domain, setting.ranks
+        assert isinstance(model, Swarm)
+        v = (2 * np.arange(self.n_velocity) + 1 - self.n_velocity) * (
+            self.max_speed / self.n_velocity
+        )
+        state = PhaseState(
+            domain, v, phase_density(setting.start, setting.problem, v, ranks), ranks
+        )
+        terms, offsets = terms_of(model, box_of(domain)), stencil_offsets(domain)[0]
+        # Half of a cell's own mass lies ahead of an agent and half behind.
+        nudges = np.array([-1e-9, 1e-9]) * domain.spacing[0] * (offsets == 0)[:, None]
+        table = np.array([
+            [tabulate(terms, offsets + nudge, heading) for nudge in nudges.T] for heading in (-1.0, 1.0)
+        ]).mean(axis=1)  # fmt: skip
+        operators: list[Operator] = [Drift(state, model, table, self.safety)]
+        if not model.frozen:
+            weights = np.full(len(v), state.dv)
+            operators.insert(0, Transport(state, v[:, None], weights, 2, self.safety))
+        return self.assemble(state, operators)

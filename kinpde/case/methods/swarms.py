@@ -1,0 +1,249 @@
+"""Particle methods for swarms. They differ only in whom an agent meets."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, ClassVar, Literal
+
+from kinpde.case.methods import Setting
+from kinpde.case.methods.common import ParticleRecipe
+from kinpde.case.problem import Problem
+from kinpde.errors import InputError, refuse
+from kinpde.models.leaders import TargetRates
+from kinpde.models.section import Positive, PositiveCount
+from kinpde.models.swarm import Swarm
+from kinpde.splitting import Operator, Solver
+
+if TYPE_CHECKING:
+    from kinpde.particles.binary import Rule
+    from kinpde.particles.pairs import Terms
+    from kinpde.particles.swarm import SwarmState
+    from kinpde.particles.topological import Neighbourhoods
+
+
+def _swarm(problem: Problem) -> Swarm:
+    assert isinstance(problem.model, Swarm)
+    return problem.model
+
+
+class _SwarmRecipe(ParticleRecipe):
+    """Stream, relabel, interact, then each agent's own forces. `dt` defaults to ε."""
+
+    dt: Positive | None = None
+
+    models: ClassVar[tuple[str, ...]] = ("swarm",)
+    dimensions: ClassVar[tuple[int, ...]] = (1, 2, 3)
+    boundaries: ClassVar[tuple[str, ...]] = ("unbounded", "periodic", "reflect")
+    takes_pair_force: ClassVar[bool] = True
+    topological: ClassVar[bool] = False
+    bytes_each: ClassVar[int] = 120
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        model = _swarm(problem)
+        if self.particles < 2:
+            raise refuse("solver.particles", self.particles, "an interaction needs at least two")
+        if self.topological and not model.topological_mass:
+            raise InputError("model.topological_mass is missing, and this solver needs it")
+        if model.topological_mass and not self.topological:
+            reason = "needs the solver topological_direct or topological_nanbu"
+            raise refuse("model.topological_mass", model.topological_mass, reason)
+        dt = self.dt or model.epsilon
+        if model.leaders and (switching := model.leaders.switching):
+            key, rate = switching.fastest
+            if rate * dt > 1:
+                reason = f"rate × Δt must not exceed 1, and Δt = {dt:g}"
+                raise refuse(f"model.leaders.switching.{key}", rate, reason)
+            if isinstance(switching, TargetRates) and not self.topological:
+                raise refuse("model.leaders.switching.kind", "target", "needs a topological solver")
+        self.check_step(model)
+
+    def check_step(self, model: Swarm) -> None:
+        """Refuse a step in which a velocity would pass its partners'."""
+        rate = model.pair_rate + bool(model.motsch_tadmor)
+        if (dt := self.dt or model.epsilon) * rate > 1:
+            reason = f"is too large for the alignment rate {rate:g}; it may be at most {1 / rate:g}"
+            raise refuse("solver.dt" if self.dt else "model.epsilon", dt, reason)
+
+    def tree_size(self, topological_mass: float) -> int:
+        """How many agents the topological neighbours are chosen from."""
+        return self.particles
+
+    def interaction(self, state: SwarmState, terms: Terms, near: Neighbourhoods | None) -> Operator:
+        raise NotImplementedError
+
+    def build(self, setting: Setting) -> Solver:
+        from kinpde.case.initial.to_particles import swarm_sample
+        from kinpde.particles import own_forces
+        from kinpde.particles.labels import Relabel
+        from kinpde.particles.observables import has_exact_solution
+        from kinpde.particles.pairs import compiled_pair_force, terms_of
+        from kinpde.particles.swarm import SwarmState
+        from kinpde.particles.topological import Neighbourhoods
+
+        problem, model = setting.problem, _swarm(setting.problem)
+        domain, sample = problem.domain, swarm_sample(setting.start, problem, self.particles)
+        force = compiled_pair_force(setting.pair_force) if setting.pair_force else 0
+        solvable = has_exact_solution(model, domain) and not force
+        agents = sample.position, sample.velocity, sample.label
+        state = SwarmState(domain, model, *agents, sample.mass, problem.seed, solvable)
+        operators: list[Operator] = [own_forces.Stream()]
+        near = None
+        if model.topological_mass:
+            near = Neighbourhoods(
+                state.count, model.topological_mass, self.tree_size(model.topological_mass)
+            )
+            operators.append(near)
+        if model.leaders and model.leaders.switching:
+            operators.append(Relabel(model.leaders, near))
+        operators.append(self.interaction(state, terms_of(model, state.box, force), near))
+        if model.leaders:
+            operators.append(own_forces.Lead(model.leaders, domain.ndim))
+        if model.roost:
+            operators.append(own_forces.TurnToRoost(model.roost))
+        if model.propulsion:
+            operators.append(own_forces.Propel(model.propulsion))
+        return Solver(state, operators, "lie", self.dt or model.epsilon)
+
+
+class _BinaryRecipe(_SwarmRecipe):
+    """`rate_bound` serves the acceptance–rejection form, and `influence_samples` Motsch–Tadmor."""
+
+    form: Literal["strength", "rejection"] = "strength"
+    rate_bound: Positive = 1.0
+    influence_samples: PositiveCount = 16
+
+    def check_step(self, model: Swarm) -> None:
+        if self.dt and self.dt > model.epsilon:
+            raise refuse("solver.dt", self.dt, f"must not exceed model.epsilon = {model.epsilon:g}")
+        # H/H̄ is at most the number of samples, since the partner is one of them.
+        rate = model.pair_rate + self.influence_samples * bool(model.motsch_tadmor)
+        if self.form == "rejection":
+            if rate * (model.cone.p1 if model.cone else 1) > self.rate_bound * (1 + 1e-12):
+                reason = f"is below the largest interaction rate, {rate:g}"
+                raise refuse("solver.rate_bound", self.rate_bound, reason)
+            rate = self.rate_bound
+        if model.epsilon * rate > 1 + 1e-12:
+            reason = (
+                f"is too large for the interaction rate {rate:g}; it may be at most {1 / rate:g}"
+            )
+            raise refuse("model.epsilon", model.epsilon, reason)
+
+    def rule(self, state: SwarmState, symmetric: bool) -> Rule:
+        from kinpde.particles.binary import Rule
+
+        bound = self.rate_bound if self.form == "rejection" else 0.0
+        own_share = 0.0 if self.topological else 1 / state.count
+        return Rule(state.model.epsilon, bound, self.influence_samples, own_share, symmetric)
+
+
+class Nanbu(_BinaryRecipe):
+    """Algorithms 4.1 and 4.2 of Albi and Pareschi or, if `symmetric`, 4.3."""
+
+    method: Literal["nanbu"] = "nanbu"
+    symmetric: bool = False
+
+    def interaction(self, state: SwarmState, terms: Terms, near: Neighbourhoods | None) -> Operator:
+        from kinpde.particles import binary, partners
+
+        draw = partners.draw_pairs if self.symmetric else partners.draw_independently
+        return binary.Nanbu(state, terms, self.rule(state, self.symmetric), draw)
+
+
+class Bird(_BinaryRecipe):
+    """Algorithms 4.4 and 4.5."""
+
+    method: Literal["bird"] = "bird"
+    clock: Literal["constant", "exponential"] = "constant"
+
+    def interaction(self, state: SwarmState, terms: Terms, near: Neighbourhoods | None) -> Operator:
+        from kinpde.particles import binary
+
+        return binary.Bird(state, terms, self.rule(state, True), self.clock == "exponential")
+
+
+class Direct(_SwarmRecipe):
+    """The exact sum over all pairs."""
+
+    method: Literal["direct"] = "direct"
+
+    def interaction(self, state: SwarmState, terms: Terms, near: Neighbourhoods | None) -> Operator:
+        from kinpde.particles.mean_field import MeanField
+
+        return MeanField(terms, None)
+
+
+class MeanFieldMonteCarlo(_SwarmRecipe):
+    """Algorithm 4.7, with M = `partners`."""
+
+    method: Literal["mean_field_mc"] = "mean_field_mc"
+    partners: PositiveCount = 50
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if self.partners >= self.particles:
+            reason = f"exceeds the {self.particles - 1} partners that a particle has"
+            raise refuse("solver.partners", self.partners, reason)
+
+    def interaction(self, state: SwarmState, terms: Terms, near: Neighbourhoods | None) -> Operator:
+        from kinpde.particles.mean_field import MeanField
+
+        return MeanField(terms, self.partners)
+
+
+class TopologicalDirect(_SwarmRecipe):
+    """The microscopic system of Albi and Ferrarese, with M = ρ* N nearest neighbours."""
+
+    method: Literal["topological_direct"] = "topological_direct"
+
+    boundaries: ClassVar[tuple[str, ...]] = ("unbounded", "reflect")
+    topological: ClassVar[bool] = True
+    bytes_each: ClassVar[int] = 300
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        _require_a_neighbour(_swarm(problem), "solver.particles", self.particles)
+
+    def interaction(self, state: SwarmState, terms: Terms, near: Neighbourhoods | None) -> Operator:
+        from kinpde.particles.mean_field import NearestMean
+
+        assert near
+        return NearestMean(terms, near)
+
+
+class TopologicalNanbu(_BinaryRecipe):
+    """Their Algorithm 2. `subsample` defaults to 2% of the particles, or to ten neighbours."""
+
+    method: Literal["topological_nanbu"] = "topological_nanbu"
+    subsample: PositiveCount | None = None
+
+    boundaries: ClassVar[tuple[str, ...]] = ("unbounded", "reflect")
+    topological: ClassVar[bool] = True
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if self.subsample and self.subsample > self.particles:
+            raise refuse(
+                "solver.subsample", self.subsample, f"exceeds solver.particles = {self.particles}"
+            )
+        if self.subsample == 1:
+            raise refuse("solver.subsample", 1, "leaves its one member without a neighbour")
+        key = "solver.subsample" if self.subsample else "solver.particles"
+        _require_a_neighbour(_swarm(problem), key, self.subsample or self.particles)
+
+    def tree_size(self, topological_mass: float) -> int:
+        return self.subsample or min(
+            self.particles, max(self.particles // 50, round(10 / topological_mass))
+        )
+
+    def interaction(self, state: SwarmState, terms: Terms, near: Neighbourhoods | None) -> Operator:
+        from kinpde.particles import binary
+
+        assert near
+        return binary.Nanbu(state, terms, self.rule(state, False), near.draw)
+
+
+def _require_a_neighbour(model: Swarm, key: str, size: int) -> None:
+    assert model.topological_mass
+    if model.topological_mass * size < 1 - 1e-9:
+        reason = f"holds no neighbour at model.topological_mass = {model.topological_mass:g}"
+        raise refuse(key, size, f"{reason}; it must be at least {1 / model.topological_mass:.6g}")

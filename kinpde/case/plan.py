@@ -1,0 +1,170 @@
+"""From a case, solvers and overrides to fully resolved runs."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from kinpde.case.methods import Recipe, all_recipe_keys, recipe_class
+from kinpde.case.problem import Problem
+from kinpde.case.settings import (
+    Table,
+    blaming,
+    dumped,
+    locate,
+    overridden,
+    read_table,
+    shipped,
+    validated,
+)
+from kinpde.errors import InputError, refuse, suggest
+from kinpde.models.section import Section
+
+Source = str | os.PathLike[str] | Mapping[str, Any]
+_TOP_KEYS = ("run", "solver", "sweep")
+
+
+class RunEntry(Section):
+    """One `[[run]]`: a solver's name, file or table, and the keys that this run changes."""
+
+    label: str | None = None
+    solver: str | Table
+    set: Table = {}
+
+
+@dataclass(frozen=True)
+class Run:
+    """One problem with one recipe, checked against each other."""
+
+    label: str
+    problem: Problem
+    recipe: Recipe
+    origin: str
+
+    def table(self) -> Table:
+        """A case that holds this run alone."""
+        return {
+            **dumped(self.problem),
+            "run": [{"label": self.label, "solver": dumped(self.recipe)}],
+        }
+
+    def toml(self) -> str:
+        """The same as text."""
+        return tomli_w.dumps(self.table())
+
+
+@dataclass(frozen=True)
+class Case:
+    """A case as it was written, with its paths made absolute."""
+
+    name: str
+    origin: str
+    table: Table
+    folder: Path
+
+    def runs(
+        self,
+        solvers: Source | Sequence[Source] | None = None,
+        changes: Mapping[str, Any] | None = None,
+    ) -> list[Run]:
+        """Resolve the runs. `solvers` replace the case's own, and `changes` win over the file."""
+        changes = changes or {}
+        if isinstance(solvers, str | os.PathLike | Mapping):
+            solvers = [solvers]
+        with blaming(self.origin):
+            whole = overridden(self.table, changes)
+            for key in set(whole) - {*_TOP_KEYS, *Problem.known_keys()}:
+                hint = suggest(key, [*_TOP_KEYS, *Problem.known_keys()])
+                raise InputError(f"{key}: unknown key. {hint}")
+            entries = [{"solver": _as_entry(s)} for s in solvers or ()] or whole.get("run")
+            if not entries or not isinstance(entries, list):
+                raise InputError("has no [[run]]; add one, or name a solver")
+            folder = Path() if solvers else self.folder
+            runs = [
+                self._resolve(validated(RunEntry, entry, f"run.{n}"), changes, folder)
+                for n, entry in enumerate(entries)
+            ]
+            labels = [run.label.lower() for run in runs]
+            for run in runs:
+                if labels.count(run.label.lower()) > 1:
+                    raise refuse(
+                        "run.label", run.label, "is used twice; each run needs its own file"
+                    )
+            used = {key for run in runs for key in run.recipe.known_keys()}
+            _refuse_unknown(_solver_keys(overridden({}, _solver_part(changes))), used)
+            _refuse_unknown(_solver_keys(whole), all_recipe_keys())
+        return runs
+
+    def _resolve(self, entry: RunEntry, changes: Mapping[str, Any], folder: Path) -> Run:
+        if isinstance(entry.solver, str):
+            path = locate("solver", entry.solver, folder)
+            name, recipe_table = path.stem, read_table(path)
+        else:
+            name, recipe_table = "custom", entry.solver
+        label = entry.label or name
+        if not re.fullmatch(r"\w[\w.+=, -]{0,150}", label):
+            raise refuse("run.label", label, "names a file: use letters, digits and . _ + - =")
+        own = _with_absolute_path(overridden(self.table, entry.set), self.folder)
+        table = _with_absolute_path(overridden(own, changes), Path())
+        problem = validated(Problem, {k: v for k, v in table.items() if k not in _TOP_KEYS})
+        with blaming(f"solver {name}"):
+            kind = recipe_class(recipe_table)
+            _refuse_unknown(
+                _solver_keys(overridden({}, _solver_part(entry.set))), kind.known_keys()
+            )
+            fitting = {k: v for k, v in _solver_keys(table).items() if k in kind.known_keys()}
+            recipe = validated(kind, recipe_table | fitting, "solver")
+            recipe.check(problem)
+        return Run(label, problem, recipe, self.origin)
+
+    def fitting_solvers(self) -> list[str]:
+        """The shipped solvers that can run this case as it stands."""
+        fitting = []
+        for name in shipped("solver"):
+            try:
+                self.runs(name)
+            except InputError:
+                continue
+            fitting.append(name)
+        return fitting
+
+
+def load_case(source: Source) -> Case:
+    """A shipped case by name, a TOML file, or a table like one."""
+    if isinstance(source, Mapping):
+        return Case("case", "the case", overridden({}, source), Path())
+    path = locate("case", source)
+    origin = path.stem if path in shipped("case").values() else str(path)
+    return Case(path.stem, origin, read_table(path), path.parent)
+
+
+def _as_entry(solver: Source) -> str | Table:
+    return dict(solver) if isinstance(solver, Mapping) else os.fspath(solver)
+
+
+def _solver_part(changes: Mapping[str, Any]) -> Table:
+    return {key: value for key, value in changes.items() if key.split(".")[0] == "solver"}
+
+
+def _solver_keys(table: Table) -> Table:
+    if not isinstance(keys := table.get("solver", {}), dict):
+        raise refuse("solver", keys, "should be a table of recipe keys; [[run]] names the solver")
+    return keys
+
+
+def _refuse_unknown(keys: Table, known: Sequence[str] | set[str]) -> None:
+    for key in keys:
+        if key not in known:
+            raise InputError(f"solver.{key}: unknown key. {suggest(key, known)}")
+
+
+def _with_absolute_path(table: Table, folder: Path) -> Table:
+    initial = table.get("initial")
+    if isinstance(initial, dict) and isinstance(initial.get("path"), str):
+        path = Path(initial["path"].replace("\\", os.sep)).expanduser()
+        initial["path"] = os.path.abspath(folder / path)
+    return table

@@ -1,0 +1,180 @@
+"""Tables of settings: finding and reading them, overriding keys, and wording their errors."""
+
+import copy
+import os
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from kinpde.case.text import read_text
+from kinpde.errors import InputError, suggest
+from kinpde.models.section import Section
+
+Table = dict[str, Any]
+S = TypeVar("S", bound=Section)
+_TAGS = ("name", "kind", "shape")  # keys that decide which other keys a table has
+
+
+def shipped(kind: str) -> dict[str, Path]:
+    """The shipped files of a kind, "case" or "solver", by name."""
+    package = Path(__file__).resolve().parents[1]
+    inside = package / f"{kind}s"  # where a wheel puts them
+    folder = inside if inside.is_dir() else package.parent / f"{kind}s"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def locate(kind: str, name: str | os.PathLike[str], folder: Path = Path()) -> Path:
+    """The file that a name stands for: a shipped one, or a path from `folder`."""
+    known, path = shipped(kind), folder / Path(name).expanduser()
+    if isinstance(name, str) and name in known:
+        return known[name]
+    if path.is_file():
+        return path
+    if path.suffix.lower() == ".toml" or len(Path(name).parts) > 1:
+        raise InputError(f"{path}: there is no such {kind} file")
+    raise InputError(f"unknown {kind} {str(name)!r}. {suggest(name, known)}, or a .toml file")
+
+
+def read_table(path: Path) -> Table:
+    """Parse a TOML file."""
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        line = re.search(r"line (\d+)", str(error))
+        quoted = f": {text.splitlines()[int(line[1]) - 1].strip()!r}" if line else ""
+        raise InputError(f"{path}: is not valid TOML: {error}{quoted}") from None
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value; a bare word is a string."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text.strip()
+
+
+def split_assignment(text: str) -> tuple[str, str]:
+    """KEY=VALUE as (key, the value's text)."""
+    key, equals, value = text.partition("=")
+    if not (equals and key.strip() and value.strip()):
+        raise InputError(f"{text!r} should be KEY=VALUE, such as model.sigma=0.3")
+    return key.strip(), value
+
+
+def parse_assignments(texts: list[str]) -> Table:
+    """Several KEY=VALUE, with TOML values."""
+    return {key: parse_value(value) for key, value in map(split_assignment, texts)}
+
+
+def overridden(table: Table, changes: Mapping[str, Any]) -> Table:
+    """A copy with dotted keys set.
+
+    Tables merge, unless the new one is of another kind. A number picks an item of a list. None
+    removes a key, and so does `false` in place of a table.
+    """
+    table = copy.deepcopy(table)
+    for key, value in changes.items():
+        _assign(table, key.split("."), _plain(value), key)
+    return table
+
+
+def _assign(holder: Any, path: list[str], value: Any, key: str) -> None:
+    step: Any = path[0]
+    if isinstance(holder, list) and step.isdigit() and int(step) < len(holder):
+        step, old = int(step), holder[int(step)]
+    elif isinstance(holder, dict):
+        old = holder.get(step)
+    else:
+        raise InputError(f"{key}: cannot be set, since {holder!r} has no entry {step!r}")
+    if len(path) > 1:
+        if old is None:
+            holder[step] = {}
+        _assign(holder[step], path[1:], value, key)
+    elif value is None or (value is False and isinstance(old, dict)):
+        if old is not None:
+            del holder[step]
+    elif isinstance(value, dict):
+        if not isinstance(old, dict) or any(value.get(t, old.get(t)) != old.get(t) for t in _TAGS):
+            holder[step] = {}
+        for inner, item in value.items():
+            _assign(holder[step], inner.split("."), item, f"{key}.{inner}")
+    else:
+        holder[step] = value
+
+
+def _plain(value: Any) -> Any:
+    """Python objects as the types of TOML."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def flattened(table: Mapping[str, Any], prefix: str = "") -> Table:
+    """Nested tables as dotted keys."""
+    flat: Table = {}
+    for key, value in table.items():
+        nested = isinstance(value, Mapping) and value
+        flat |= flattened(value, f"{prefix}{key}.") if nested else {prefix + key: value}
+    return flat
+
+
+def dumped(section: Section) -> Table:
+    """A section as a table, with its defaults written out."""
+    return section.model_dump(by_alias=True, exclude_none=True)
+
+
+@contextmanager
+def blaming(origin: str) -> Iterator[None]:
+    """Name the file that the settings came from in any error about them."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{origin}: {error}") from None
+
+
+def validated(kind: type[S], table: Any, prefix: str = "") -> S:
+    """Build a section, or refuse it with the key, the value and what is allowed."""
+    try:
+        return kind.model_validate(table)
+    except ValidationError as error:
+        raise InputError(_describe(error.errors()[0], table, prefix)) from None
+
+
+def _describe(error: ErrorDetails, table: Any, prefix: str) -> str:
+    context, path, kind = error.get("ctx", {}), [prefix] if prefix else [], error["type"]
+    if isinstance(context.get("error"), InputError):
+        return str(context["error"])
+    for step in error["loc"]:  # Pydantic adds the names of a union's members; leave them out.
+        if isinstance(table, list) or (isinstance(table, dict) and step in table):
+            table = table[step]
+            path.append(str(step))
+    message = error["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    if kind == "missing":
+        return f"{'.'.join([*path, str(error['loc'][-1])])} is missing"
+    if kind == "unknown_key":
+        return f"{'.'.join([*path, context['key']])}: {message}"
+    if kind.startswith("union_tag"):
+        key = ".".join([*path, context["discriminator"].strip("'")])
+        if "tag" not in context:
+            return f"{key} is missing"
+        allowed = re.findall(r"'(.*?)'", context["expected_tags"])
+        return f"{key} = {context['tag']!r}: unknown. {suggest(context['tag'], allowed)}"
+    if kind == "literal_error" and (allowed := re.findall(r"'(.*?)'", context["expected"])):
+        message = f"unknown. {suggest(table, allowed)}"
+    if kind == "value_error" and isinstance(table, dict):
+        return f"{'.'.join(path)}: {message}"
+    if kind in ("model_type", "model_attributes_type", "dict_type"):
+        message = "should be a table"
+    return f"{'.'.join(path)} = {table!r}: {message}"

@@ -1,0 +1,70 @@
+"""What all commands share: exit statuses, messages without tracebacks, and tables."""
+
+import argparse
+import os
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING
+
+from kinpde.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+
+def execute(
+    parser: argparse.ArgumentParser,
+    command: Callable[[argparse.Namespace], int | None],
+    arguments: Sequence[str] | None,
+) -> int:
+    """Run a command. The status is 0 if it is done, 1 if a run or check failed, 2 for bad input."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # Greek letters must not stop an ASCII terminal.
+    try:
+        return command(parser.parse_args(arguments)) or 0
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (InputError, RunError, OSError, MemoryError, KeyboardInterrupt) as error:
+        print(f"kinpde: {str(error) or type(error).__name__}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+
+
+def positive_count(text: str) -> int:
+    """An argument that must be a whole number from 1."""
+    if not text.isdigit() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} must be a whole number, at least 1")
+    return int(text)
+
+
+def add_run_arguments(parser: argparse.ArgumentParser) -> None:
+    """The options of `kinpde.case` that `kinpde.sweep` has too."""
+    add = parser.add_argument
+    add(
+        "--solver", action="append", metavar="NAME|FILE", help="replace the case's runs; may repeat"
+    )
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help="change a key; may repeat")
+    add("--out", metavar="DIR", help="output folder (default: under results/)")
+    add("--threads", type=positive_count, metavar="N", help="cores to use (default: all)")
+    add("--no-plots", action="store_true", help="draw no figure")
+    add("--force", action="store_true", help="compute anew, and replace the files that are there")
+
+
+def console() -> "Console":
+    """Standard output. Lines in a log file are never wrapped."""
+    from rich.console import Console
+
+    return Console(width=None if sys.stdout.isatty() else 500, markup=False, highlight=False)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """A plain table."""
+    from rich import box
+    from rich.table import Column, Table
+
+    columns = (Column(title, overflow="fold") for title in header)
+    table = Table(*columns, box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for row in rows:
+        table.add_row(*row)
+    console().print(table)

@@ -1,0 +1,105 @@
+"""Export a run as CSV tables, or as a time series for ParaView."""
+
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from kinpde.errors import InputError, refuse
+from kinpde.post import vtk
+from kinpde.post.runs import Source, domain_of, has_frame, opened
+from kinpde.store.reader import Result
+
+Frames = Iterator[tuple[int, dict[str, np.ndarray]]]
+
+
+def export(
+    source: Source, format: Literal["csv", "vtk"] = "csv", out: str | os.PathLike[str] | None = None
+) -> list[Path]:
+    """Write into the folder `out`, by default beside the file, and return the paths to open.
+
+    Fields go to `<name>_fields`, stored particles to `<name>_particles`, and for CSV the series to
+    `<name>_diagnostics`.
+    """
+    result = opened(source)
+    if format not in ("csv", "vtk"):
+        raise refuse("format", format, "should be csv or vtk")
+    if format == "vtk" and "density" not in result:
+        raise InputError(f"{result.path}: holds no fields in space; export it as csv")
+    folder = result.path.parent if out is None else Path(out)
+    folder.mkdir(parents=True, exist_ok=True)
+    stem = result.path.stem
+    return (_to_csv if format == "csv" else _to_vtk)(result, lambda part: folder / f"{stem}_{part}")
+
+
+def _on_axes(result: Result, axes: tuple[str, ...]) -> list[str]:
+    """The datasets that are numbers or vectors over exactly these axes."""
+    shapes = (("time", *axes), ("time", *axes, "component"))
+    return [
+        name
+        for name, own in result.axes.items()
+        if own in shapes and "/" not in name and name != "time"
+    ]
+
+
+def _field_frames(result: Result, axes: tuple[str, ...]) -> Frames:
+    for frame in range(len(result.time)):
+        yield frame, {name: result.read(name, frame) for name in _on_axes(result, axes)}
+
+
+def _particle_frames(result: Result) -> Frames:
+    for frame in range(len(result.time)):
+        if has_frame(result, "position", frame):
+            values = {name: result.read(name, frame) for name in _on_axes(result, ("particle",))}
+            present = np.flatnonzero(np.isfinite(values["position"][:, 0]))
+            yield frame, {"particle": present, **{k: v[present] for k, v in values.items()}}
+
+
+def _to_vtk(result: Result, path_of: Callable[[str], Path]) -> list[Path]:
+    domain, time = domain_of(result), result.time
+    fields = (
+        (time[n], vtk.image(domain, arrays)) for n, arrays in _field_frames(result, domain.axes)
+    )
+    paths = [vtk.write_series(path_of("fields"), "vti", fields)]
+    if "position" in result:
+        clouds = ((time[n], vtk.points(arrays)) for n, arrays in _particle_frames(result))
+        paths.append(vtk.write_series(path_of("particles"), "vtp", clouds))
+    return paths
+
+
+def _to_csv(result: Result, path_of: Callable[[str], Path]) -> list[Path]:
+    def with_time(frames: Frames, axes: tuple[str, ...]) -> Iterator[dict[str, np.ndarray]]:
+        grids = np.meshgrid(*(result[axis] for axis in axes), indexing="ij")
+        places = {axis: grid.ravel() for axis, grid in zip(axes, grids, strict=True)}
+        for frame, arrays in frames:
+            if "particle" not in arrays:
+                arrays = {
+                    k: np.reshape(v, (-1, *np.shape(v)[len(axes) :])) for k, v in arrays.items()
+                }
+            yield {"time": result.time[frame], **places, **arrays}
+
+    if "density" in result:
+        grids = {"fields": domain_of(result).axes}
+    else:
+        grids = {"_".join(axes[1:]): axes[1:] for axes in result.axes.values() if axes[1:]}
+    tables = {name: with_time(_field_frames(result, axes), axes) for name, axes in grids.items()}
+    if "position" in result:
+        tables["particles"] = with_time(_particle_frames(result), ())
+    tables["diagnostics"] = iter([{"time": result.time, **result.diagnostics}])
+    return [_write_table(path_of(f"{name}.csv"), blocks) for name, blocks in tables.items()]
+
+
+def _write_table(path: Path, blocks: Iterator[dict[str, np.ndarray]]) -> Path:
+    with path.open("w") as file:
+        for block in blocks:
+            columns = {}
+            for name, values in block.items():
+                prefix = "" if name == "position" else f"{name}_"
+                parts = zip("xyz", values.T, strict=False) if values.ndim == 2 else ()
+                columns |= {prefix + axis: part for axis, part in parts} or {name: values}
+            rows = np.stack(np.broadcast_arrays(*columns.values()), axis=1)
+            header = "" if file.tell() else ",".join(columns)
+            np.savetxt(file, rows, "%.17g", ",", header=header, comments="")
+    return path

@@ -1,0 +1,183 @@
+"""Panels that show one run in two dimensions. A function draws a frame on matplotlib axes.
+
+Sizes use viridis, signed values a blue–red map, and angles the cyclic twilight; all three are
+readable with colour-blindness. `top` fixes the largest density across frames.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from kinpde.post.runs import domain_of, has_frame
+from kinpde.store.reader import Result
+
+_MOST_ARROWS, _MOST_PARTICLES = 18, 4000
+_FOLLOWER, _LEADER = "#0072B2", "#D55E00"
+
+
+def _image(
+    ax: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, label: str, **style: Any
+) -> Any:
+    image = ax.pcolormesh(x, y, values.T, rasterized=True, **style)
+    return ax.figure.colorbar(image, cax=ax.inset_axes([1.03, 0, 0.045, 1]), label=label)
+
+
+def _frame_plane(ax: Any, result: Result, plane: tuple[int, int]) -> list[np.ndarray]:
+    """Label the axes of a plane, and return its cell faces."""
+    edges = [domain_of(result).edges()[axis] for axis in plane]
+    ax.set(xlabel=f"${'xyz'[plane[0]]}$", ylabel=f"${'xyz'[plane[1]]}$", aspect="equal")
+    ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
+    return edges
+
+
+def _projected(result: Result, name: str, frame: int, plane: tuple[int, int]) -> np.ndarray:
+    """A field integrated over the axis that a plane lacks."""
+    values, domain = result.read(name, frame), domain_of(result)
+    if domain.ndim == 3:
+        values = values.sum(axis=3 - sum(plane)) * domain.spacing[3 - sum(plane)]
+    return values[..., list(plane)] if name.endswith("flux") else values
+
+
+def _arrows(
+    ax: Any, edges: list[np.ndarray], density: np.ndarray, flux: np.ndarray, color: str
+) -> None:
+    """The mean velocity over blocks of cells, where there is mass to speak of."""
+    limits = [ax.get_xlim(), ax.get_ylim()]
+    blocks = []
+    for axis, (faces, (low, high)) in enumerate(zip(edges, limits, strict=True)):
+        stride = math.ceil((high - low) / (faces[1] - faces[0]) / _MOST_ARROWS - 1e-9)
+        starts = np.arange(0, len(faces) - 1, stride)
+        density, flux = (np.add.reduceat(values, starts, axis) for values in (density, flux))
+        blocks.append((faces[starts] + faces[np.minimum(starts + stride, len(faces) - 1)]) / 2)
+    shown = density > 0.02 * density.max()
+    if shown.any() and (velocity := flux[shown] / density[shown, None]).any():
+        x, y = (grid[shown] for grid in np.meshgrid(*blocks, indexing="ij"))
+        scale = 1.2 * _MOST_ARROWS * np.hypot(*velocity.T).max()
+        ax.quiver(x, y, *velocity.T, color=color, pivot="mid", scale=scale, width=0.005)
+
+
+def _zoom(ax: Any, result: Result, edges: list[np.ndarray], density: np.ndarray) -> None:
+    """In unbounded space, show a square about the swarm if that is much smaller than the grid."""
+    occupied = np.argwhere(density > 2e-3 * density.max())
+    if "unbounded" in domain_of(result).boundary and len(occupied):
+        low, high = (
+            np.array([e[i] for e, i in zip(edges, ends, strict=True)])
+            for ends in (occupied.min(0), occupied.max(0) + 1)
+        )
+        half = max(0.6 * (high - low).max(), 8 * (edges[0][1] - edges[0][0]))
+        if 3 * half < min(np.ptp(faces) for faces in edges):
+            x, y = (low + high) / 2
+            ax.set(xlim=(x - half, x + half), ylim=(y - half, y + half), facecolor="#440154")
+
+
+def density_map(
+    ax: Any,
+    result: Result,
+    frame: int,
+    top: float | None,
+    plane: tuple[int, int] = (0, 1),
+    of: str = "",
+) -> None:
+    """Density, with arrows of the mean velocity; the leaders' arrows, if there are any."""
+    edges, density = (
+        _frame_plane(ax, result, plane),
+        _projected(result, f"{of}density", frame, plane),
+    )
+    if top is None:
+        _zoom(ax, result, edges, _projected(result, "density", frame, plane))
+    label = f"{of.replace('_', ' ')}density"
+    vmax = top if top and not of and "z" not in result else density.max() or 1
+    _image(ax, edges[0], edges[1], density, label, cmap="viridis", vmin=0, vmax=vmax)
+    led = "leader_flux" in result and result.read("diagnostics/leader_fraction", frame) > 0
+    moving = [
+        _projected(result, "leader_" * bool(led) + name, frame, plane)
+        for name in ("density", "flux")
+    ]
+    _arrows(ax, edges, *moving, color="#E69F00" if led else "white")
+    _mark_places(ax, result, plane)
+
+
+def _mark_places(ax: Any, result: Result, plane: tuple[int, int]) -> None:
+    model = result.case["model"]
+    places = model.get("leaders", {}).get("sources", [])
+    for place in [*places, *([model["roost"]["centre"]] if "roost" in model else [])]:
+        ax.plot(place[plane[0]], place[plane[1]], "*", ms=10, mfc="white", mec="black", mew=0.6)
+
+
+def angle_map(ax: Any, result: Result, frame: int, top: float | None) -> None:
+    """The direction of the flux."""
+    edges, flux = _frame_plane(ax, result, (0, 1)), _projected(result, "flux", frame, (0, 1))
+    angle = np.where(flux.any(axis=-1), np.arctan2(flux[..., 1], flux[..., 0]), np.nan)
+    bar = _image(
+        ax, edges[0], edges[1], angle, "angle", cmap="twilight", vmin=-math.pi, vmax=math.pi
+    )
+    bar.set_ticks([-math.pi, 0, math.pi], labels=["−π", "0", "π"])
+
+
+def particles(ax: Any, result: Result, frame: int, top: float | None) -> None:
+    """Agents as arrows, leaders on top; the density where the frame has no particles."""
+    if not has_frame(result, "position", frame):
+        return density_map(ax, result, frame, top)
+    _frame_plane(ax, result, (0, 1))
+    x, v = (result.read(name, frame)[:, :2] for name in ("position", "velocity"))
+    leading = result.read("label", frame) > 0.5 if "label" in result else np.zeros(len(x), bool)
+    v = v / np.maximum(np.hypot(*v.T), 1e-300)[:, None]
+    for kind, color, size in ((False, _FOLLOWER, 1.0), (True, _LEADER, 1.7)):
+        rows = np.flatnonzero((leading == kind) & np.isfinite(x[:, 0]))
+        rows = rows[:: 1 + len(rows) // _MOST_PARTICLES]
+        if len(rows):
+            ax.quiver(
+                *x[rows].T,
+                *v[rows].T,
+                color=color,
+                scale=40 / size,
+                width=0.003 * size,
+                pivot="mid",
+            )
+    _mark_places(ax, result, (0, 1))
+
+
+def phase_space(ax: Any, result: Result, frame: int, top: float | None) -> None:
+    """f over x and the velocity or the angle."""
+    domain = domain_of(result)
+    name = "v" if result.case["model"]["name"] == "swarm" else "theta"
+    ax.set(xlabel="$x$", ylabel="$v$" if name == "v" else "$θ$")
+    if has_frame(result, "f", frame):
+        x, y, f = result["x"], result[name], result.read("f", frame)
+        f = f.sum(axis=-1) * np.diff(result["kappa"])[0] if f.ndim == 3 else f
+        occupied = y[f.max(axis=0) > 1e-3 * f.max()]
+    elif has_frame(result, "position", frame):
+        position, velocity = result.read("position", frame)[:, 0], result.read("velocity", frame)
+        second = (
+            velocity[:, 0]
+            if name == "v"
+            else np.arctan2(velocity[:, 1], velocity[:, 0]) % (2 * math.pi)
+        )
+        kept = np.isfinite(position)
+        bins = [np.linspace(domain.lower[0], domain.upper[0], 101), 80]
+        f, x, y = np.histogram2d(position[kept], second[kept], bins, density=True)
+        f, occupied = f * result.read("diagnostics/mass", frame), y
+    else:
+        ax.text(0.5, 0.5, "not stored at this time", ha="center", transform=ax.transAxes)
+        return
+    _image(ax, x, y, f, "$f$", cmap="viridis", vmin=0)
+    if name == "v":
+        ax.set(ylim=np.array([-1.2, 1.2]) * np.abs(occupied).max(), facecolor="#440154")
+
+
+def gci_map(ax: Any, result: Result, frame: int, top: float | None, name: str) -> None:
+    """ψ or Lψ over θ and κ."""
+    values = result.read(name, frame)
+    size, label = np.nanmax(np.abs(values)), "$ψ$" if name == "psi" else "$Lψ$"
+    _image(
+        ax, result["theta"], result["kappa"], values, label, cmap="RdBu_r", vmin=-size, vmax=size
+    )
+    ax.set(xlabel="$θ$", ylabel="$κ$", facecolor="0.8")
+
+
+def residual(ax: Any, result: Result, frame: int, top: float | None) -> None:
+    """The largest |Lψ + sin θ| over λ and α."""
+    values, label = result.read("residual", frame), r"max $|Lψ + \sin θ|$"
+    _image(ax, result["lam"], result["alpha"], values, label, cmap="viridis", norm="log")
+    ax.set(xlabel="$λ$", ylabel="$α$")

@@ -1,0 +1,100 @@
+"""The panels that a figure can have, and which results each one suits."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+
+from kinpde.errors import refuse, suggest
+from kinpde.post import curves, maps
+from kinpde.store.reader import Result
+
+SERIES = "diagnostics/"
+CurveOf = Callable[[Result, int], curves.Curve]
+
+
+@dataclass(frozen=True)
+class Overlay:
+    """One curve for each run that has the dataset `needs`, and perhaps a known law."""
+
+    curve: CurveOf
+    needs: str
+    xlabel: str
+    ylabel: str
+    law: tuple[str, CurveOf] | None = None
+    timed: bool = True  # whether it shows one moment
+
+
+@dataclass(frozen=True)
+class Map:
+    """One picture for each run that has the dataset `needs`, and no axis `lacks`."""
+
+    draw: Callable[..., None]
+    needs: str
+    lacks: str = ""
+
+
+_PANELS: dict[str, Overlay | Map] = {
+    "density": Overlay(curves.density, "x", "$x$", "density $ρ$"),
+    "angle": Overlay(curves.angle, "x", "$x$", "angle $θ$"),
+    "distribution": Overlay(
+        curves.distribution, "flux", r"$θ - \bar{θ}$", "$f$", ("von Mises", curves.von_mises)
+    ),
+    "curvature": Overlay(
+        curves.curvature, f"{SERIES}curvature_variance", "$κ$", "$f$", ("Gaussian", curves.gaussian)
+    ),
+    "velocity_distribution": Overlay(curves.velocity_distribution, "flux", "$v$", "$f$"),
+    "square_profile": Overlay(curves.square_profile, "y", r"$\ell$", r"mean density $φ(\ell)$"),
+    "trajectory": Overlay(
+        curves.trajectory, f"{SERIES}centre_y", "centre of mass, $x$", "$y$", timed=False
+    ),
+    "c2": Overlay(curves.c2, "c2", "$α$", "$c_2$", ("Vicsek", curves.c2_vicsek), timed=False),
+    "map": Map(maps.density_map, "y"),
+    "map_xz": Map(partial(maps.density_map, plane=(0, 2)), "z"),
+    "map_yz": Map(partial(maps.density_map, plane=(1, 2)), "z"),
+    "leader_map": Map(partial(maps.density_map, of="leader_"), "leader_density"),
+    "angle_map": Map(maps.angle_map, "y"),
+    "particles": Map(maps.particles, "y"),
+    "phase_space": Map(maps.phase_space, "x", lacks="y"),
+    "psi": Map(partial(maps.gci_map, name="psi"), "psi"),
+    "l_psi": Map(partial(maps.gci_map, name="l_psi"), "l_psi"),
+    "residual": Map(maps.residual, "residual"),
+}
+
+
+def check_panels(names: Iterable[str]) -> None:
+    """Refuse a name that is no panel."""
+    for name in names:
+        if name not in _PANELS and not name.startswith(SERIES):
+            hint = suggest(name, [*_PANELS, f"{SERIES}NAME"])
+            raise refuse("figure.panels", name, f"unknown. {hint}")
+
+
+def panel(name: str) -> Overlay | Map:
+    """A named panel, or the series of a diagnostic."""
+    if name in _PANELS:
+        return _PANELS[name]
+    label = name.removeprefix(SERIES).replace("_", " ")
+    return Overlay(lambda result, _: (result.time, result[name]), name, "$t$", label, timed=False)
+
+
+def suits(name: str, result: Result) -> bool:
+    """Whether a result has what a panel shows."""
+    chosen = panel(name)
+    in_plane = name != "leader_map" or "y" in result
+    return chosen.needs in result and getattr(chosen, "lacks", "") not in result and in_plane
+
+
+def default_panels(result: Result) -> list[str]:
+    """What to draw where the case does not say."""
+    if "psi" in result:
+        return ["psi", "l_psi", "residual", "c2"]
+    if "z" in result:
+        return ["map", "map_xz", "map_yz"]
+    if "y" in result:
+        return ["map"]
+    if "x" not in result:
+        return ["distribution", f"{SERIES}polarisation"]
+    return [
+        "density",
+        "velocity_distribution" if result.case["model"]["name"] == "swarm" else "angle",
+    ]

@@ -1,0 +1,55 @@
+"""Small things that every kind of post-processing asks of a result."""
+
+import os
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from kinpde.errors import InputError
+from kinpde.models.domain import Domain
+from kinpde.store.reader import Result
+
+Source = Result | str | os.PathLike[str]
+Sources = Source | Iterable[Source] | Mapping[str, Result]
+
+
+def opened(source: Source) -> Result:
+    """A result, from itself or its path."""
+    return source if isinstance(source, Result) else Result(source)
+
+
+def named(sources: Sources) -> dict[str, Result]:
+    """Results by their labels, or by their paths where labels repeat."""
+    if isinstance(sources, Mapping):
+        return {name: opened(source) for name, source in sources.items()}
+    single = isinstance(sources, Result | str | os.PathLike)
+    results = [opened(source) for source in ([sources] if single else sources)]  # type: ignore
+    if not results:
+        raise InputError("no result was given")
+    for names in ([r.label for r in results], [str(r.path) for r in results]):
+        if len(set(names)) == len(results):
+            return dict(zip(names, results, strict=True))
+    return {f"{result.label} ({n})": result for n, result in enumerate(results, 1)}
+
+
+def domain_of(result: Result) -> Domain:
+    """The grid that a result's fields are on."""
+    return Domain(**result.case["domain"])
+
+
+def level_of(result: Result) -> str:
+    """particle, kinetic, macro or coefficients."""
+    return result.case["run"][0]["solver"]["level"]
+
+
+def frame_at(result: Result, time: float | None) -> int:
+    """The frame nearest to a time, or the last."""
+    return len(result.time) - 1 if time is None else int(np.abs(result.time - time).argmin())
+
+
+def has_frame(result: Result, name: str, frame: int) -> bool:
+    """Whether a dataset that is stored on request is there at this frame."""
+    if name not in result:
+        return False
+    whole = result.axes[name][1] != "x"  # Rows of particles that have left are NaN too.
+    return bool(np.isfinite(result.read(name, frame, slice(None if whole else 1))).any())

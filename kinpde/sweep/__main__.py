@@ -1,0 +1,49 @@
+"""Run a case over a grid of settings and seeds, and summarise with 95% confidence intervals."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from kinpde.commands import add_run_arguments, execute, positive_count
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """The command."""
+    parser = argparse.ArgumentParser(prog="kinpde sweep", description=__doc__)
+    add = parser.add_argument
+    add("case", metavar="NAME|FILE.toml")
+    add("--vary", action="append", default=[], metavar="KEY=V1,V2,...", help="one axis; may repeat")
+    add("--seeds", type=positive_count, metavar="N", help="members at each point")
+    add_run_arguments(parser)
+    add("--resume", action="store_true", help="extend finished members to a later time.end")
+    return execute(parser, _command, arguments)
+
+
+def _values(text: str) -> list[Any]:
+    from kinpde.case.settings import parse_value
+
+    values = parse_value(f"[{text}]")
+    return values if isinstance(values, list) else [parse_value(item) for item in text.split(",")]
+
+
+def _command(args: argparse.Namespace) -> int:
+    from kinpde.case.plan import load_case
+    from kinpde.case.runner import Options
+    from kinpde.case.settings import parse_assignments, split_assignment
+    from kinpde.compute.ranks import world
+    from kinpde.sweep.members import plan_sweep
+    from kinpde.sweep.report import sweep_and_report
+
+    with world().failing_together():
+        case = load_case(args.case)
+        vary = {key: _values(text) for key, text in map(split_assignment, args.vary)}
+        sweep = plan_sweep(case, args.solver, parse_assignments(args.set), vary, args.seeds)
+        folder = Path(args.out or Path("results", case.name, "sweep"))
+        options = Options(args.resume, args.force, args.threads, world())
+        return sweep_and_report(sweep, folder, options, not args.no_plots)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

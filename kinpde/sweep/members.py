@@ -1,0 +1,109 @@
+"""The points of a sweep, and the runs at each."""
+
+import hashlib
+import itertools
+import json
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from kinpde.case.plan import Case, Run, Source
+from kinpde.case.settings import Table, blaming, flattened, overridden, validated
+from kinpde.errors import InputError, refuse
+from kinpde.models.section import PositiveCount, Section
+
+
+class SweepTable(Section):
+    """A case's `[sweep]`.
+
+    Each of `points` sets keys that change together, and is combined with every value of `vary`.
+    `set` holds for the whole sweep, `solvers` replace the case's runs, and `measure` names the
+    diagnostics to draw.
+    """
+
+    vary: Table = {}
+    points: list[Table] = []
+    seeds: PositiveCount = 1
+    set: Table = {}
+    solvers: list[str] = []
+    measure: list[str] = []
+
+
+@dataclass(frozen=True)
+class Point:
+    """One run's label at one setting, with a run per seed, or the reason that it was refused."""
+
+    label: str
+    values: Table
+    runs: list[Run]
+    refusal: str = ""
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """The first key is the figure's abscissa. `coupled` keys follow from the first of `points`."""
+
+    keys: list[str]
+    coupled: list[str]
+    points: list[Point]
+    seeds: int
+    measure: list[str]
+
+
+def plan_sweep(
+    case: Case,
+    solvers: Sequence[Source] | None,
+    changes: Mapping[str, Any],
+    vary: Mapping[str, list[Any]],
+    seeds: int | None,
+) -> Sweep:
+    """Resolve all members. `vary` replaces the case's own grid, and a key in `changes` is fixed."""
+    with blaming(case.origin):
+        table = validated(SweepTable, overridden(case.table, changes).get("sweep", {}), "sweep")
+        fixed = flattened(overridden({}, changes))
+        grid = dict(vary) or {k: v for k, v in flattened(table.vary).items() if k not in fixed}
+        for key, values in grid.items():
+            if not isinstance(values, list) or not values:
+                raise refuse(f"sweep.vary.{key}", values, "should be a list of values")
+            if len({json.dumps(value, default=str) for value in values}) < len(values):
+                raise refuse(f"sweep.vary.{key}", values, "repeats a value")
+        if not (grid or seeds or "sweep" in case.table):
+            raise InputError("has no [sweep]; give --vary or --seeds")
+    together = [] if vary else [flattened(point) for point in table.points]
+    together = [{k: v for k, v in point.items() if k not in fixed} for point in together]
+    joint = list(dict.fromkeys(key for point in together for key in point))
+    settings = [
+        point | dict(zip(grid, values, strict=True))
+        for point in [p for n, p in enumerate(together) if p not in together[:n]] or [{}]
+        for values in itertools.product(*grid.values())
+    ]
+    seeds, points = seeds or table.seeds, []
+    for values in settings:
+        try:
+            runs = case.runs(
+                solvers or table.solvers, flattened(table.set) | dict(changes) | values
+            )
+        except InputError as error:
+            points.append(Point("", values, [], str(error)))
+            continue
+        for run in runs:
+            members = [_member(run, values, run.problem.seed + n) for n in range(seeds)]
+            points.append(Point(run.label, values, members))
+    if all(point.refusal for point in points):
+        raise InputError(points[0].refusal)
+    return Sweep([*grid, *joint], joint[1:], points, seeds, table.measure)
+
+
+def shown(value: Any) -> str:
+    """A value as it is typed."""
+    return value if isinstance(value, str) else json.dumps(value, default=str)
+
+
+def _member(run: Run, values: Table, seed: int) -> Run:
+    """The label, which names the member's file, spells out its settings as far as a name can."""
+    label = ",".join([run.label, *(f"{key}={shown(value)}" for key, value in values.items())])
+    if (tidy := re.sub(r"[^\w.+=,-]", "", label)[:110]) != label:
+        tidy += "-" + hashlib.sha256(label.encode()).hexdigest()[:8]
+    problem = run.problem.model_copy(update={"seed": seed})
+    return replace(run, label=f"{tidy},seed={seed}", problem=problem)

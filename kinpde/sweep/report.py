@@ -1,0 +1,61 @@
+"""Run a sweep, and report on it."""
+
+import datetime
+import sys
+import time
+from pathlib import Path
+
+from kinpde.case.runner import Options, make_folder
+from kinpde.commands import print_table
+from kinpde.store.files import exclusive
+from kinpde.sweep.members import Sweep, shown
+from kinpde.sweep.pool import run_members
+from kinpde.sweep.summary import Summary
+
+_SECONDS_BETWEEN_LINES = 5
+
+
+def sweep_and_report(sweep: Sweep, folder: Path, options: Options, plots: bool) -> int:
+    """Members go to `folder/members`, and the summary beside it. The status is 1 if any failed."""
+    ranks, runs = options.ranks, [run for point in sweep.points for run in point.runs]
+    make_folder(folder)
+    for point in sweep.points if ranks.is_root else ():
+        if point.refusal:
+            print(f"refused: {point.refusal}", file=sys.stderr)
+    mine, began, printed = [], time.perf_counter(), time.perf_counter()
+    for member in run_members(runs, folder / "members", options):
+        mine.append(member)
+        if member.failure:
+            print(f"failed: {member.label}: {member.failure}", file=sys.stderr)
+        if ranks.is_root and (now := time.perf_counter()) - printed > _SECONDS_BETWEEN_LINES:
+            done, printed = min(len(mine) * ranks.size, len(runs)), now
+            left = datetime.timedelta(seconds=round((now - began) * (len(runs) / done - 1)))
+            print(f"sweep: {done} of {len(runs)} members, {left} left", flush=True)
+    measured = {member.label: member for part in ranks.gather(mine) for member in part}
+    summary = Summary(sweep, measured)
+    failed = sum(summary.settings["failed"])
+    if ranks.is_root:
+        with exclusive(folder / "sweep.h5"):
+            summary.write_hdf5(folder / "sweep.h5")
+            summary.write_csv(folder / "sweep.csv")
+            if plots and summary.headline():
+                summary.draw(folder / "sweep.png")
+                print(f"figure: {folder / 'sweep.png'}")
+        _print(summary)
+        reused, total = sum(m.reused for m in measured.values()), len(sweep.points) * sweep.seeds
+        print(f"{total} members: {total - reused - failed} run, {reused} reused, {failed} failed")
+        print(f"summary: {folder / 'sweep.csv'}, {folder / 'sweep.h5'}")
+    return 1 if failed else 0
+
+
+def _print(summary: Summary) -> None:
+    columns = {key: list(map(shown, summary.settings[key])) for key in ("run", *summary.sweep.keys)}
+    for name in summary.headline():
+        found = summary.estimates[name]
+        columns[name] = [
+            "-"
+            if not n
+            else f"{mean:.4g}" + f" ± {ci:.2g}" * (n > 1) + f" ({n})" * (n < summary.sweep.seeds)
+            for n, mean, ci in zip(found.n.tolist(), found.mean, found.ci, strict=True)
+        ]
+    print_table(list(columns), zip(*columns.values(), strict=True))
