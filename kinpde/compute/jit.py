@@ -1,4 +1,4 @@
-"""The two decorators of compiled code, and a disk cache that follows imports."""
+"""The decorators of compiled code, and a disk cache that follows imports."""
 
 import functools
 import hashlib
@@ -16,12 +16,17 @@ from numba.core import caching
 _PACKAGE = Path(__file__).resolve().parents[1]
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile an entry point. It releases the GIL and is cached on disk where that is possible."""
-    compiled = numba.njit(function, nogil=True, error_model="numpy")
+    compiled = numba.njit(function, nogil=True, error_model="numpy", **options)
     if _cache_folder() is not None and os.path.exists(function.__code__.co_filename):
         compiled._cache = _Cache(function)
     return compiled
+
+
+def leaf(function: Callable[..., Any]) -> Any:
+    """A kernel that other kernels call often. It cannot allocate, so it counts no references."""
+    return kernel(function, _nrt=False)
 
 
 def inline(function: Callable[..., Any]) -> Any:

@@ -150,12 +150,36 @@ def _prefetch(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return context.get_dummy_value()
 
 
-def _total(builder: Any, x: Any) -> Any:
-    terms = [builder.extract_element(x, _INT32(lane)) for lane in range(WIDTH)]
-    while len(terms) > 1:
-        half = len(terms) // 2
-        terms = [builder.fadd(terms[i], terms[i + half]) for i in range(half)]
-    return terms[0]
+def _load_rows(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    kind, rows_kind, first_kind, column_kind = signature.args
+    array = context.make_array(kind)(context, builder, values[0])
+    rows = context.make_array(rows_kind)(context, builder, values[1])
+    first = context.cast(builder, values[2], first_kind, types.intp)
+    column, result = (
+        context.cast(builder, values[3], column_kind, types.intp),
+        _DOUBLES(ir.Undefined),
+    )
+    for lane in range(WIDTH):
+        place = [builder.add(first, first.type(lane))]
+        row = builder.load(cgutils.get_item_pointer(context, builder, rows_kind, rows, place))
+        place = [context.cast(builder, row, rows_kind.dtype, types.intp), column]
+        value = builder.load(cgutils.get_item_pointer(context, builder, kind, array, place))
+        result = builder.insert_element(result, value, _INT32(lane))
+    return result
+
+
+def _select(relation: str) -> Callable[..., Any]:
+    return lambda builder, x, y: builder.select(builder.fcmp_ordered(relation, x, y), x, y)
+
+
+def _reduction(combine: Callable[..., Any]) -> Callable[..., Any]:
+    def emit(builder: Any, x: Any) -> Any:
+        while (half := x.type.count // 2) >= 1:
+            picks = (ir.VectorType(_INT32, half)([*range(k, k + half)]) for k in (0, half))
+            x = combine(builder, *(builder.shuffle_vector(x, x, pick) for pick in picks))
+        return builder.extract_element(x, _INT32(0))
+
+    return emit
 
 
 def _any(builder: Any, mask: Any) -> Any:
@@ -163,11 +187,13 @@ def _any(builder: Any, mask: Any) -> Any:
     return builder.icmp_unsigned("!=", bits, bits.type(0))
 
 
-def _horner(builder: Any, x: Any, coefficients: list[Any]) -> Any:
-    value = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        value = _llvm("fmuladd")(builder, value, x, coefficient)
-    return value
+def _estrin(builder: Any, x: Any, terms: list[Any]) -> Any:
+    """Estrin's scheme, whose chain of dependent operations is far shorter than Horner's."""
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        joined = [_llvm("fmuladd")(builder, high, x, low) for low, high in pairs]
+        terms, x = joined + terms[2 * len(joined) :], builder.fmul(x, x)
+    return terms[0]
 
 
 def _power_of_two(builder: Any, n: Any) -> Any:
@@ -183,19 +209,23 @@ def _exponent(builder: Any, x: Any) -> Any:
 
 
 load = _primitive(_LANES, _load)  # load(array, index), with an integer or a tuple
+load_rows = _primitive(
+    _LANES, _load_rows
+)  # (array, rows, n, column): array[rows[n + lane], column]
 store = _primitive(types.none, _store)  # store(array, index, value)
 prefetch = _primitive(types.none, _prefetch)  # prefetch(array, index); any address is harmless
 splat = _function(lambda builder, x: x)
 lane_numbers = _function(lambda builder: _DOUBLES([float(lane) for lane in range(WIDTH)]))
 where = _function(ir.IRBuilder.select)
-minimum = _function(lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))  # keeps a NaN in y
-maximum = _function(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
+minimum = _function(_select("<"))  # Both keep a NaN in their second argument.
+maximum = _function(_select(">"))
 fma = _function(_llvm("fmuladd"))  # fma(x, y, z) = x y + z
 sqrt = _function(_llvm("sqrt"))
 rint = _function(_llvm("rint"))
 floor = _function(_llvm("floor"))
-total = _function(_total, types.float64)
+total = _function(_reduction(ir.IRBuilder.fadd), types.float64)
+smallest = _function(_reduction(_select("<")), types.float64)
 any_lane = _function(_any, types.boolean)
-polynomial = _function(_horner)  # polynomial(x, coefficients), constant term first
+polynomial = _function(_estrin)  # polynomial(x, coefficients), constant term first
 power_of_two = _function(_power_of_two)  # 2ⁿ for whole n
 binary_exponent = _function(_exponent)  # ⌊log₂ x⌋ for x > 0

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from kinpde.compute.jit import inline, kernel
+from kinpde.compute.jit import inline, leaf
 
 
 @inline
@@ -30,7 +30,7 @@ def steer_one(direction: np.ndarray, force: np.ndarray, dt: float) -> None:
         direction[axis] /= math.sqrt(length)
 
 
-@kernel
+@leaf
 def steer(directions: np.ndarray, force: np.ndarray, dt: float) -> None:
     """Turn `directions` (component, item) in place toward `force` (axis, item)."""
     for i in range(directions.shape[1]):

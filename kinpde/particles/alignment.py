@@ -12,7 +12,7 @@ import numpy as np
 from scipy import optimize, special
 
 from kinpde.compute.functions import cos_sin, scratch, turn
-from kinpde.compute.jit import inline, kernel
+from kinpde.compute.jit import inline, kernel, leaf
 from kinpde.compute.lanes import WIDTH, Lanes, fma, load, splat, sqrt, store, where
 from kinpde.compute.steering import steer
 from kinpde.models.alignment import DiskPotential, Ptwa, Vicsek
@@ -147,7 +147,7 @@ def _diffuse_on_sphere(start: int, stop: int, planes: np.ndarray, key: int, spre
             store(planes, (3 + axis, i), scale * new[axis])
 
 
-@kernel
+@leaf
 def _align(
     start: int, stop: int, planes: np.ndarray, sums: np.ndarray, box: Box, dt: float, decay: float
 ) -> None:
@@ -168,7 +168,7 @@ def _align(
             move(planes, i, box, axis, 0.5 * dt * (old[axis] + heading), heading)
 
 
-@kernel
+@leaf
 def _turn_by_curvature(start: int, stop: int, planes: np.ndarray, h: float) -> None:
     for i in range(start * WIDTH, stop * WIDTH, WIDTH):
         _rotate(planes, i, h * load(planes, (4, i)))

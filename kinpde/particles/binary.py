@@ -2,17 +2,18 @@
 
 An interaction changes v by ε times the pair force, and each agent has one per time ε. In the
 acceptance–rejection form, an alignment of rate H becomes one of rate `bound` that happens with
-probability H/bound. The noise of (3.14) adds a normal step of variance 2σεH.
+probability H/bound. The noise of (3.14) adds a normal step of variance 2σεH. Where both agents of
+a pair change, they use the same draws and opposite noise, which keeps momentum.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from kinpde.compute import threads
 from kinpde.compute.functions import scratch
-from kinpde.compute.jit import inline, kernel
-from kinpde.compute.lanes import WIDTH, fma, load, splat, sqrt, store, where
+from kinpde.compute.jit import inline, kernel, leaf
+from kinpde.compute.lanes import WIDTH, fma, load, prefetch, splat, sqrt, store, where
 from kinpde.particles.pairs import (
     FOLLOWING,
     INFLUENCE,
@@ -22,15 +23,20 @@ from kinpde.particles.pairs import (
     RATE,
     SIGHT,
     SLOTS,
+    THERE,
     Terms,
     evaluate,
-    gather,
     new_block,
+    put_agents,
+    take,
+    take_agents,
 )
-from kinpde.particles.partners import Draw, draw_independently, draw_pairs, other_than
+from kinpde.particles.partners import Draw, draw_independently, match, other_than
 from kinpde.particles.streams import below, bits, normal_lanes, substream, uniform_lanes
 from kinpde.particles.swarm import SwarmState
 from kinpde.splitting import Operator
+
+_NANOSECONDS_EACH = 15.0
 
 
 class Rule(NamedTuple):
@@ -40,51 +46,70 @@ class Rule(NamedTuple):
     bound: float  # 0 in the strength form
     samples: int  # partners in the estimate of Motsch–Tadmor's mean influence H̄
     own_share: float  # the agent's own share in H̄
-    symmetric: bool  # Both agents use the same draws, which keeps momentum.
+
+
+class _Step(NamedTuple):
+    phase: np.ndarray
+    label: np.ndarray
+    out: np.ndarray  # receives the agents after they interact
+    influence: np.ndarray
+    terms: Terms
+    rule: Rule
+    key: int
+    chance: float  # of interacting in this step
 
 
 class _Binary(Operator):
-    def __init__(self, state: SwarmState, terms: Terms, rule: Rule, survey: Draw) -> None:
-        self._terms, self._rule, self._survey, self.max_dt = terms, rule, survey, rule.epsilon
-        self._partners = np.empty(0, np.int32)
-        self._influence = np.zeros(state.count if terms.own_influence else 0)
+    def __init__(
+        self, count: int, terms: Terms, rule: Rule, draw: Draw = draw_independently
+    ) -> None:
+        self._terms, self._rule, self._draw, self.max_dt = terms, rule, draw, rule.epsilon
+        self._partners = np.empty(count, np.int32)
+        self._influence = np.zeros(count if terms.own_influence else 0)
 
-    def _scratch_partners(self, state: SwarmState) -> np.ndarray:
-        if len(self._partners) != state.count:
-            self._partners = np.empty(state.count, np.int32)
-        return self._partners
-
-    def _common_arguments(self, state: SwarmState) -> tuple[Any, ...]:
-        """Also sums H over all samples but one. The last is the actual partner, so H/H̄ is bounded."""
-        agents = state.position, state.velocity, state.label
+    def _begin(self, state: SwarmState, out: np.ndarray, chance: float) -> _Step:
+        """Sum H over all samples but one. The actual partner is the last, which bounds H/H̄."""
+        agents = state.phase, state.label
+        step = _Step(
+            *agents, out, self._influence, self._terms, self._rule, state.streams.key(), chance
+        )
         self._influence[:] = 0.0
         for _ in range(self._rule.samples - 1 if len(self._influence) else 0):
-            self._survey(state, self._scratch_partners(state))
-            arguments = *agents, self._partners, self._terms, self._influence
-            threads.share(_add_influence, state.count, 15.0 * state.count, *arguments)
-        return *agents, self._influence, self._terms, self._rule, state.streams.key()
+            self._draw(state, self._partners)
+            threads.share(
+                _nanbu, state.count, _NANOSECONDS_EACH * state.count, step, self._partners, True
+            )
+        return step
 
 
 class Nanbu(_Binary):
-    """All agents interact at once, each with probability Δt/ε."""
-
-    def __init__(self, state: SwarmState, terms: Terms, rule: Rule, draw: Draw) -> None:
-        super().__init__(state, terms, rule, draw_independently if draw is draw_pairs else draw)
-        self._draw = draw
+    """Each agent, with probability Δt/ε, reacts to a partner that `draw` gives it."""
 
     def advance(self, state: SwarmState, dt: float) -> None:
-        common = self._common_arguments(state)
-        self._draw(state, self._scratch_partners(state))
-        arguments = *common, self._partners, dt / self._rule.epsilon, state.next_velocity
-        threads.share(_nanbu, state.count, 15.0 * state.count, *arguments)
-        state.accept_next_velocity()
+        step = self._begin(state, state.next_phase, dt / self._rule.epsilon)
+        self._draw(state, self._partners)
+        threads.share(
+            _nanbu, state.count, _NANOSECONDS_EACH * state.count, step, self._partners, False
+        )
+        state.accept_next_phase()
+
+
+class SymmetricNanbu(_Binary):
+    """All agents are paired, and each pair interacts with probability Δt/ε."""
+
+    def advance(self, state: SwarmState, dt: float) -> None:
+        step = self._begin(state, state.phase, dt / self._rule.epsilon)
+        match(state.streams.key(), self._partners)
+        threads.share(
+            _in_pairs, state.count // 2, _NANOSECONDS_EACH * state.count, step, self._partners
+        )
 
 
 class Bird(_Binary):
     """Pairs interact one after another, 2ε/N apart or, if `exponential`, that far on average."""
 
-    def __init__(self, state: SwarmState, terms: Terms, rule: Rule, exponential: bool) -> None:
-        super().__init__(state, terms, rule, draw_independently)
+    def __init__(self, count: int, terms: Terms, rule: Rule, exponential: bool) -> None:
+        super().__init__(count, terms, rule)
         self._exponential = exponential
 
     def advance(self, state: SwarmState, dt: float) -> None:
@@ -94,7 +119,7 @@ class Bird(_Binary):
         else:
             pairs = int(state.pairs_owed + expected + 1e-6)
             state.pairs_owed += expected - pairs
-        _bird(*self._common_arguments(state), pairs)
+        _bird(self._begin(state, state.phase, 1.0), pairs)
 
 
 class _Batch(NamedTuple):
@@ -108,46 +133,42 @@ class _Batch(NamedTuple):
 
 
 @kernel
-def _new_batch() -> _Batch:
-    indices = np.zeros((3, SLOTS), np.int64)
+def _new_batch(agent: int) -> _Batch:
+    """Slots that are not in use name an agent that the caller owns."""
+    indices = np.full((3, SLOTS), agent, np.uint32)
     return _Batch(new_block(), indices[0], indices[1], indices[2], scratch(1, 3)[0])
 
 
-@kernel
-def _interact(
-    batch: _Batch,
-    count: int,
-    x: np.ndarray,
-    v: np.ndarray,
-    label: np.ndarray,
-    influence: np.ndarray,
-    terms: Terms,
-    rule: Rule,
-    key: int,
-    chance: float,
-    out: np.ndarray,
-) -> None:
-    """Write each agent's velocity after its interaction into `out`."""
+@inline
+def _meet(step: _Step, batch: _Batch, count: int) -> None:
+    take_agents(batch.block, count, batch.agents, step.phase, step.label)
+    take(batch.block, THERE, count, batch.partners, step.phase)
+    evaluate(step.terms, batch.block, count)
+
+
+@leaf
+def _interact(step: _Step, batch: _Batch, count: int) -> None:
+    """Write each agent's velocity after its interaction."""
+    _, _, out, influence, terms, rule, key, chance = step
     block, agents, partners, draws, work = batch
-    gather(block, count, agents, partners, x, v, label)
-    evaluate(terms, block, count)
+    _meet(step, batch, count)
     for n in range(count if len(influence) else 0):
         mean = (influence[agents[n]] + block[INFLUENCE, n]) / rule.samples
         mean += rule.own_share * (terms.own_influence - mean)
         block[RATE, n] += block[FOLLOWING, n] * block[INFLUENCE, n] / max(mean, 1e-300)
     for n in range(0, count, WIDTH):
-        sight, rate, strength = load(block, (SIGHT, n)), load(block, (RATE, n)), splat(rule.epsilon)
+        sight, strength = load(block, (SIGHT, n)), splat(rule.epsilon)
         if chance < 1 - 1e-9:
             strength = where(
                 uniform_lanes(substream(key, 0), draws, n, work)[0] < chance, strength, 0.0
             )
         if terms.stochastic_cone:
             sight = where(uniform_lanes(substream(key, 1), draws, n, work)[0] < sight, 1.0, 0.0)
-        rate *= sight
+        rate = sight * load(block, (RATE, n))
         if rule.bound:
             height = rule.bound * uniform_lanes(substream(key, 1), draws, n, work)[1]
             rate = where(height < rate, rule.bound, 0.0)
-        for axis in range(x.shape[1]):
+        for axis in range(terms.dimensions):
             own, push = load(block, (OWN + axis, n)), sight * load(block, (PUSH + axis, n))
             change = strength * fma(rate, load(block, (OTHER + axis, n)) - own, push)
             if terms.noise:
@@ -158,84 +179,80 @@ def _interact(
                 )
                 change += sqrt(2 * terms.noise * strength * rate) * normal
             store(block, (OWN + axis, n), own + change)
-    for n in range(count):
-        for axis in range(x.shape[1]):
-            alone = agents[n] == partners[n]
-            out[agents[n], axis] = v[agents[n], axis] if alone else block[OWN + axis, n]
+    put_agents(block, count, agents, out)
 
 
 @inline
-def _fill_in_order(batch: _Batch, first: int, stop: int, partners: np.ndarray, shared: bool) -> int:
-    count = min(SLOTS, stop - first)
-    for n in range(count):
-        batch.agents[n], batch.partners[n] = first + n, partners[first + n]
-        batch.draws[n] = min(first + n, partners[first + n]) if shared else first + n
-    return count
+def _fetch(step: _Step, agents: np.ndarray) -> None:
+    """Ask for the next batch's agents while this one is computed."""
+    for agent in agents:
+        prefetch(step.phase, (agent, 0))
 
 
 @kernel
-def _add_influence(
-    start: int,
-    stop: int,
-    x: np.ndarray,
-    v: np.ndarray,
-    label: np.ndarray,
-    partners: np.ndarray,
-    terms: Terms,
-    influence: np.ndarray,
+def _nanbu(start: int, stop: int, step: _Step, partners: np.ndarray, survey: bool) -> None:
+    _nanbu_batches(start, stop, step, partners, survey, _new_batch(start))
+
+
+@leaf
+def _nanbu_batches(
+    start: int, stop: int, step: _Step, partners: np.ndarray, survey: bool, batch: _Batch
 ) -> None:
-    batch = _new_batch()
+    """A survey only adds up Motsch–Tadmor's influence."""
     for first in range(start, stop, SLOTS):
-        count = _fill_in_order(batch, first, stop, partners, False)
-        gather(batch.block, count, batch.agents, batch.partners, x, v, label)
-        evaluate(terms, batch.block, count)
-        for n in range(count):
-            influence[first + n] += batch.block[INFLUENCE, n]
+        part = partners[first : min(first + SLOTS, stop)]
+        for n in range(len(part)):
+            batch.agents[n] = batch.draws[n] = first + n
+            batch.partners[n] = part[n]
+        _fetch(step, partners[first + SLOTS : first + 2 * SLOTS])
+        if survey:
+            _meet(step, batch, len(part))
+            for n in range(len(part)):
+                step.influence[first + n] += batch.block[INFLUENCE, n]
+        else:
+            _interact(step, batch, len(part))
+
+
+@inline
+def _add_pair(batch: _Batch, slot: int, i: int, j: int, draw: int) -> None:
+    first, second = np.uint32(slot), np.uint32(slot + 1)
+    batch.agents[first] = batch.partners[second] = i
+    batch.agents[second] = batch.partners[first] = j
+    batch.draws[first] = batch.draws[second] = draw
 
 
 @kernel
-def _nanbu(
-    start: int,
-    stop: int,
-    x: np.ndarray,
-    v: np.ndarray,
-    label: np.ndarray,
-    influence: np.ndarray,
-    terms: Terms,
-    rule: Rule,
-    key: int,
-    partners: np.ndarray,
-    chance: float,
-    out: np.ndarray,
-) -> None:
-    batch = _new_batch()
-    for first in range(start, stop, SLOTS):
-        count = _fill_in_order(batch, first, stop, partners, rule.symmetric)
-        _interact(batch, count, x, v, label, influence, terms, rule, key, chance, out)
+def _in_pairs(start: int, stop: int, step: _Step, pool: np.ndarray) -> None:
+    _pair_batches(start, stop, step, pool, _new_batch(pool[2 * start]))
+
+
+@leaf
+def _pair_batches(start: int, stop: int, step: _Step, pool: np.ndarray, batch: _Batch) -> None:
+    for first in range(2 * start, 2 * stop, SLOTS):
+        part = pool[first : min(first + SLOTS, 2 * stop)]
+        for n in range(0, len(part), 2):
+            _add_pair(batch, n, part[np.uint32(n)], part[np.uint32(n + 1)], first + n)
+        _fetch(step, pool[first + SLOTS : first + 2 * SLOTS])
+        _interact(step, batch, len(part))
 
 
 @kernel
-def _bird(
-    x: np.ndarray,
-    v: np.ndarray,
-    label: np.ndarray,
-    influence: np.ndarray,
-    terms: Terms,
-    rule: Rule,
-    key: int,
-    pairs: int,
-) -> None:
+def _bird(step: _Step, pairs: int) -> None:
+    _bird_batches(step, pairs, _new_batch(0), np.zeros(2**15, np.uint8))
+
+
+@leaf
+def _bird_batches(step: _Step, pairs: int, batch: _Batch, last_seen: np.ndarray) -> None:
     """Pairs that share no agent commute, so a batch takes them until an agent may be in it."""
-    batch, choices, count = _new_batch(), substream(key, -1), 0
-    last_seen, serial = np.zeros(2**15, np.uint8), 1
+    choices, agents, count, serial = substream(step.key, -1), len(step.phase), 0, 1
     for pair in range(pairs + 1):
-        i = below(bits(choices, 2 * pair), len(x))
-        j = other_than(i, bits(choices, 2 * pair + 1), len(x))
+        i = below(bits(choices, 2 * pair), agents)
+        j = other_than(i, bits(choices, 2 * pair + 1), agents)
         clash = last_seen[i % 2**15] == serial or last_seen[j % 2**15] == serial
         if clash or count == SLOTS or pair == pairs:
-            _interact(batch, count, x, v, label, influence, terms, rule, key, 1.0, v)
+            _interact(step, batch, count)
             count, serial = 0, serial % 255 + 1
         last_seen[i % 2**15] = last_seen[j % 2**15] = serial
-        batch.agents[count], batch.partners[count], batch.draws[count] = i, j, pair
-        batch.agents[count + 1], batch.partners[count + 1], batch.draws[count + 1] = j, i, pair
+        _add_pair(batch, count, i, j, pair)
+        _fetch(step, batch.agents[count : count + 2])
         count += 2

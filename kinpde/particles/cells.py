@@ -12,7 +12,7 @@ import numpy as np
 
 from kinpde.compute import threads
 from kinpde.compute.functions import scratch
-from kinpde.compute.jit import inline, kernel
+from kinpde.compute.jit import inline, kernel, leaf
 from kinpde.compute.lanes import WIDTH, Lanes, fma, load, splat, store, where
 from kinpde.particles.box import PERIODIC, Box
 
@@ -56,7 +56,7 @@ class CellList:
         )
 
 
-@kernel
+@leaf
 def counting_sort(keys: np.ndarray, starts: np.ndarray, order: np.ndarray) -> None:
     """Make order[starts[k] : starts[k + 1]] the indices that have key k, in increasing order."""
     starts[:] = 0
@@ -77,7 +77,7 @@ def cell_along(x: float, lower: float, scale: float, count: int) -> np.int32:
     return np.int32(min(place, count - 1.0) if place > 0.0 else 0.0)
 
 
-@kernel
+@leaf
 def _find_cells(
     start: int, stop: int, planes: np.ndarray, box: Box, shape: np.ndarray, keys: np.ndarray
 ) -> None:
@@ -90,7 +90,7 @@ def _find_cells(
             part[i] = part[i] * np.int32(count) + cell_along(x[i], lower, scale, count)
 
 
-@kernel
+@leaf
 def _gather(start: int, stop: int, planes: np.ndarray, order: np.ndarray, out: np.ndarray) -> None:
     for first in range(start, stop, 2048):
         part = order[first : min(first + 2048, stop)]
@@ -185,10 +185,24 @@ def _sum_directions(
     radius: float,
     out: np.ndarray,
 ) -> None:
-    length, lower, tail = shape[0], box.lower[0], scratch(1, 1)[0, 0]
+    _sum_rows(range(start, stop), planes, box, shape, starts, radius, out, scratch(1, 1)[0, 0])
+
+
+@leaf
+def _sum_rows(
+    rows: range,
+    planes: np.ndarray,
+    box: Box,
+    shape: np.ndarray,
+    starts: np.ndarray,
+    radius: float,
+    out: np.ndarray,
+    tail: np.ndarray,
+) -> None:
+    length, lower = shape[0], box.lower[0]
     scale = length / box.sides[0]
     margin = int(min(np.ceil(radius * scale), length))
-    for row in range(start, stop):
+    for row in rows:
         end, place = starts[(row + 1) * length], (row % shape[1], row // shape[1])
         for i in range(starts[row * length], end, WIDTH):
             used = min(WIDTH, end - i)

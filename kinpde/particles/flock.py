@@ -52,11 +52,11 @@ class Flock(ParticleState):
         self.reservoirs: dict[str, np.ndarray] = {}
 
     @property
-    def position(self) -> np.ndarray:  # type: ignore[override]
+    def position(self) -> np.ndarray:
         return self.planes[: self.dimensions, : self.count].T
 
     @property
-    def velocity(self) -> np.ndarray:  # type: ignore[override]
+    def velocity(self) -> np.ndarray:
         """The unit directions."""
         return self.planes[self.dimensions : 2 * self.dimensions, : self.count].T
 

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kinpde.compute.jit import inline, kernel
+from kinpde.compute.jit import inline, kernel, leaf
 from kinpde.compute.lanes import WIDTH, Lanes, load, store
 
+Point = tuple[float, float, float]
 SAFETY = 1e-12  # Relative slack on distance bounds, for round-off.
 
 
@@ -35,7 +36,7 @@ class Search(NamedTuple):
     stack: np.ndarray
 
 
-@kernel
+@leaf
 def select(values: np.ndarray, items: np.ndarray, rank: int) -> None:
     """Reorder both arrays so that `values[rank]` is in its sorted place, as np.partition does."""
     low, high = 0, len(values)
@@ -108,13 +109,13 @@ def new_search(tree: Tree) -> Search:
 
 
 @inline
-def as_triple(point: np.ndarray) -> tuple[float, float, float]:
+def as_triple(point: np.ndarray) -> Point:
     """A point of any dimension, with zeros for the axes that it lacks."""
     return point[0], point[1] if len(point) > 1 else 0.0, point[2] if len(point) > 2 else 0.0
 
 
 @inline
-def squares_from(points: np.ndarray, n: int, at: tuple[float, float, float]) -> Lanes:
+def _squares_from(points: np.ndarray, n: int, at: Point) -> Lanes:
     """Squared distances to points n…n + 7, rounded exactly as plain arithmetic rounds them."""
     x, y, z = (
         load(points, (0, n)) - at[0],
@@ -124,9 +125,9 @@ def squares_from(points: np.ndarray, n: int, at: tuple[float, float, float]) -> 
     return x * x + y * y + z * z
 
 
-@kernel
+@leaf
 def candidates(
-    tree: Tree, at: tuple[float, float, float], k: int, slack: float, search: Search
+    tree: Tree, at: Point, k: int, slack: float, search: Search
 ) -> tuple[int, float, float]:
     """List the points within r_(k+1) + slack, where r_j is the distance to the j-th nearest.
 
@@ -142,7 +143,7 @@ def candidates(
         node = child
     size = spans[node, 1] - spans[node, 0]
     for n in range(0, size, WIDTH):
-        store(values, n, squares_from(points, spans[node, 0] + n, at))
+        store(values, n, _squares_from(points, spans[node, 0] + n, at))
     select(values[:size], spare, wanted - 1)  # Any node's points give an upper bound.
     bound = ((math.sqrt(values[wanted - 1]) + slack) * (1 + SAFETY)) ** 2
     count, depth, stack[0] = 0, 1, 1
@@ -159,7 +160,7 @@ def candidates(
             depth += 2
             continue
         for n in range(0, last - first, WIDTH):
-            store(values, n, squares_from(points, first + n, at))
+            store(values, n, _squares_from(points, first + n, at))
         for n in range(last - first):
             found[count], squares[count] = first + n, values[n]
             count += values[n] <= bound

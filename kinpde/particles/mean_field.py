@@ -1,4 +1,7 @@
-"""Euler steps with the mean force of many partners: all, a random sample, or the nearest."""
+"""Euler steps with the mean force of many partners: all, a random sample, or the nearest.
+
+A block holds a run of agents, and in each round every one of them meets one more partner.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,10 +10,11 @@ import numpy as np
 
 from kinpde.compute import threads
 from kinpde.compute.functions import scratch
-from kinpde.compute.jit import inline, kernel
-from kinpde.compute.lanes import WIDTH, Lanes, fma, lane_numbers, load, store, total, where
+from kinpde.compute.jit import inline, kernel, leaf
+from kinpde.compute.lanes import WIDTH, Lanes, fma, lane_numbers, load, maximum, sqrt, store, where
 from kinpde.particles.kdtree import Tree, nearest, new_search
 from kinpde.particles.pairs import (
+    FOLLOWING,
     INFLUENCE,
     OTHER,
     OWN,
@@ -18,46 +22,52 @@ from kinpde.particles.pairs import (
     RATE,
     SIGHT,
     SLOTS,
+    THERE,
     Terms,
     evaluate,
-    gather,
     new_block,
+    put_agents,
+    take,
+    take_agents,
 )
-from kinpde.particles.streams import below, bits, substream, two_uniforms
+from kinpde.particles.partners import sample_others
+from kinpde.particles.streams import normal_lanes, substream, uniform_lanes
 from kinpde.particles.swarm import SwarmState
 from kinpde.particles.topological import Neighbourhoods
 from kinpde.splitting import Operator
 
+# Rows of the running sums. Those of Motsch–Tadmor's term wait to be divided by H̄.
+_FORCE, _RATE, _RELATIVE_FORCE, _RELATIVE_RATE, _INFLUENCE, _SUMS = 0, 3, 4, 7, 8, 9
+
 
 class _Step(NamedTuple):
-    x: np.ndarray
-    v: np.ndarray
+    phase: np.ndarray
     label: np.ndarray
     out: np.ndarray
     terms: Terms
     key: int
     dt: float
+    partners: int
     own_share: float  # An agent counts among all N in a mean, but not among its own neighbours.
 
 
-def _step_of(state: SwarmState, terms: Terms, dt: float, own_share: float) -> _Step:
-    agents = state.position, state.velocity, state.label
-    return _Step(*agents, state.next_velocity, terms, state.streams.key(), dt, own_share)
+def _step_of(state: SwarmState, terms: Terms, dt: float, partners: int, own_share: float) -> _Step:
+    agents = state.phase, state.label
+    return _Step(*agents, state.next_phase, terms, state.streams.key(), dt, partners, own_share)
 
 
 class MeanField(Operator):
-    """Algorithm 4.7 of Albi and Pareschi with so many `partners`; with None, the exact sum (2.1)."""
+    """Algorithm 4.7 of Albi and Pareschi with so many `partners`, or the exact sum if None."""
 
     def __init__(self, terms: Terms, partners: int | None) -> None:
         self._terms, self._partners = terms, partners
 
     def advance(self, state: SwarmState, dt: float) -> None:
-        step, count = _step_of(state, self._terms, dt, 1 / state.count), state.count
-        if self._partners is None:
-            threads.share(_with_all, count, 4.0 * count**2, step)
-        else:
-            threads.share(_with_sample, count, 12.0 * count * self._partners, step, self._partners)
-        state.accept_next_velocity()
+        count = state.count
+        step = _step_of(state, self._terms, dt, self._partners or count - 1, 1 / count)
+        kernel, each = (_with_sample, 15.0) if self._partners else (_with_all, 3.0)
+        threads.share(kernel, count, each * count * step.partners, step)
+        state.accept_next_phase()
 
 
 class NearestMean(Operator):
@@ -68,108 +78,145 @@ class NearestMean(Operator):
 
     def advance(self, state: SwarmState, dt: float) -> None:
         tree, k = self._neighbourhoods.tree, self._neighbourhoods.k
-        if tree is not None:
-            step = _step_of(state, self._terms, dt, 0.0)
-            threads.share(_with_nearest, state.count, state.count * (400.0 + 40 * k), step, tree, k)
-            state.accept_next_velocity()
+        step = _step_of(state, self._terms, dt, k, 0.0)
+        threads.share(
+            _with_nearest,
+            state.count,
+            state.count * (600.0 + 40 * k),
+            step,
+            tree,
+            self._neighbourhoods.position,
+        )
+        state.accept_next_phase()
 
 
 class _Work(NamedTuple):
     block: np.ndarray
     agents: np.ndarray
-    sums: np.ndarray  # lanes of: three of force, three of weighted w − v, rate, two of influence
+    sums: np.ndarray
     lanes: np.ndarray
 
 
 @kernel
 def _new_work() -> _Work:
-    return _Work(new_block(), np.zeros(SLOTS, np.int64), scratch(1, 9)[0], scratch(1, 2)[0])
+    return _Work(
+        new_block(), np.zeros(SLOTS, np.uint32), np.zeros((_SUMS, SLOTS)), scratch(1, 2)[0]
+    )
+
+
+@leaf
+def _begin(step: _Step, work: _Work, first: int, count: int) -> None:
+    for n in range(count):
+        work.agents[n] = first + n
+    take_agents(work.block, count, work.agents, step.phase, step.label)
+    work.sums[:] = 0.0
 
 
 @inline
-def _add(sums: np.ndarray, row: int, factor: Lanes, value: Lanes) -> None:
-    store(sums, (row, 0), fma(factor, value, load(sums, (row, 0))))
+def _add(sums: np.ndarray, row: int, n: int, factor: Lanes, value: Lanes) -> None:
+    store(sums, (row, n), fma(factor, value, load(sums, (row, n))))
 
 
-@kernel
-def _advance_agent(step: _Step, i: int, partners: np.ndarray, work: _Work) -> None:
-    x, v, label, out, terms, key, dt, own_share = step
-    block, agents, sums, lanes = work
-    dimensions, own_key = x.shape[1], substream(key, i)
-    agents[:] = i
-    sums[:] = 0.0
-    for first in range(0, len(partners), SLOTS):
-        count = min(SLOTS, len(partners) - first)
-        gather(block, count, agents, partners[first:], x, v, label)
-        evaluate(terms, block, count)
-        for n in range(0, count, WIDTH):
-            used = where(lane_numbers() < count - n, 1.0, 0.0)
-            sight = used * load(block, (SIGHT, n))
-            if terms.stochastic_cone:
-                for lane in range(min(WIDTH, count - n)):
-                    lanes[0, lane] = two_uniforms(bits(own_key, partners[first + n + lane]))[0]
-                sight = where(load(lanes, (0, 0)) < sight, used, 0.0)
-            rate, influence = load(block, (RATE, n)), load(block, (INFLUENCE, n))
-            for axis in range(dimensions):
-                gap = load(block, (OTHER + axis, n)) - load(block, (OWN + axis, n))
-                _add(sums, axis, sight, fma(rate, gap, load(block, (PUSH + axis, n))))
-                _add(sums, 3 + axis, sight, influence * gap)
-            _add(sums, 6, sight, rate)
-            _add(sums, 7, sight, influence)
-            _add(sums, 8, used, influence)
-    share = (1 - own_share) / len(partners)
-    mean_influence = own_share * terms.own_influence + share * total(load(sums, (8, 0)))
-    relative = (1.0 - label[i] if len(label) else 1.0) / max(mean_influence, 1e-300)
-    rate = share * (total(load(sums, (6, 0))) + relative * total(load(sums, (7, 0))))
-    for axis in range(dimensions):
-        force = total(load(sums, (axis, 0))) + relative * total(load(sums, (3 + axis, 0)))
-        out[i, axis] = v[i, axis] + dt * share * force
-        if terms.noise:
-            radius, turns = two_uniforms(bits(own_key, -1 - axis))
-            spread = math.sqrt(-4 * terms.noise * rate * dt * math.log(radius))
-            out[i, axis] += spread * math.cos(2 * math.pi * turns)
+@leaf
+def _add_round(step: _Step, work: _Work, count: int, number: int, idle: int) -> None:
+    """Add the partners that the block holds. The slot `idle`, if there is one, holds the agent itself."""
+    terms, (block, agents, sums, lanes) = step.terms, work
+    evaluate(terms, block, count)
+    for n in range(0, count, WIDTH):
+        used, sight = where(lane_numbers() == idle - n, 0.0, 1.0), load(block, (SIGHT, n))
+        if terms.stochastic_cone:
+            sight = where(
+                uniform_lanes(substream(step.key, number), agents, n, lanes)[0] < sight, 1.0, 0.0
+            )
+        sight, rate, influence = sight * used, load(block, (RATE, n)), load(block, (INFLUENCE, n))
+        for axis in range(terms.dimensions):
+            gap = load(block, (OTHER + axis, n)) - load(block, (OWN + axis, n))
+            force = where(used > 0.0, fma(rate, gap, load(block, (PUSH + axis, n))), 0.0)
+            _add(sums, _FORCE + axis, n, sight, force)
+            if terms.own_influence:
+                _add(sums, _RELATIVE_FORCE + axis, n, sight, influence * gap)
+        if terms.noise or terms.own_influence:
+            _add(sums, _RATE, n, sight, rate)
+            _add(sums, _RELATIVE_RATE, n, sight, influence)
+            _add(sums, _INFLUENCE, n, used, influence)
+
+
+@leaf
+def _finish(step: _Step, work: _Work, count: int) -> None:
+    terms, (block, agents, sums, lanes) = step.terms, work
+    share = (1 - step.own_share) / step.partners
+    for n in range(0, count, WIDTH):
+        mean = fma(share, load(sums, (_INFLUENCE, n)), step.own_share * terms.own_influence)
+        relative = load(block, (FOLLOWING, n)) / maximum(1e-300, mean)
+        rate = share * fma(relative, load(sums, (_RELATIVE_RATE, n)), load(sums, (_RATE, n)))
+        for axis in range(terms.dimensions):
+            force = fma(
+                relative, load(sums, (_RELATIVE_FORCE + axis, n)), load(sums, (_FORCE + axis, n))
+            )
+            velocity = fma(step.dt * share, force, load(block, (OWN + axis, n)))
+            if terms.noise:
+                normal = normal_lanes(substream(step.key, -2 - axis), agents, n, lanes)[0]
+                velocity += sqrt(2 * terms.noise * step.dt * rate) * normal
+            store(block, (OWN + axis, n), velocity)
+    put_agents(block, count, agents, step.out)
 
 
 @kernel
 def _with_all(start: int, stop: int, step: _Step) -> None:
-    work, others = _new_work(), np.arange(len(step.x) - 1)
-    others[start:] += 1
-    for i in range(start, stop):
-        _advance_agent(step, i, others, work)
-        if i < len(others):
-            others[i] = i
+    work = _new_work()
+    for first in range(start, stop, SLOTS):
+        _with_each(step, work, first, min(SLOTS, stop - first))
 
 
-@inline
-def sample_others(key: int, agent: int, count: int, table: np.ndarray, out: np.ndarray) -> None:
-    """Fill `out` with distinct agents other than one, uniformly, by Floyd's algorithm.
-
-    `table` is a hash set, whose length is a power of two above twice the sample's.
-    """
-    table[:] = -1
-    for n in range(len(out)):
-        top = count - 1 - len(out) + n
-        choice = below(bits(key, n), top + 1)
-        place = choice & (len(table) - 1)
-        while table[place] >= 0:
-            if table[place] == choice:
-                choice, place = top, top - 1
-            place = (place + 1) & (len(table) - 1)
-        table[place] = choice
-        out[n] = choice + (choice >= agent)
+@leaf
+def _with_each(step: _Step, work: _Work, first: int, count: int) -> None:
+    dimensions = step.terms.dimensions
+    _begin(step, work, first, count)
+    for j in range(len(step.phase)):
+        for axis in range(dimensions):
+            position, velocity = step.phase[j, axis], step.phase[j, dimensions + axis]
+            for n in range(0, SLOTS, WIDTH):
+                store(work.block, (THERE + axis, n), position)
+                store(work.block, (OTHER + axis, n), velocity)
+        _add_round(step, work, count, j, j - first)
+    _finish(step, work, count)
 
 
-@kernel
-def _with_sample(start: int, stop: int, step: _Step, size: int) -> None:
-    work, partners = _new_work(), np.empty(size, np.int64)
-    table = np.empty(2 ** int(math.log2(size) + 3), np.int32)
-    for i in range(start, stop):
-        sample_others(substream(substream(step.key, -1), i), i, len(step.x), table, partners)
-        _advance_agent(step, i, partners, work)
+@leaf
+def _with_listed(step: _Step, work: _Work, first: int, count: int, partners: np.ndarray) -> None:
+    """Advance a run of agents whose partners are the columns of a table (round, slot)."""
+    _begin(step, work, first, count)
+    for number in range(len(partners)):
+        take(work.block, THERE, count, partners[number], step.phase)
+        _add_round(step, work, count, number, -1)
+    _finish(step, work, count)
 
 
 @kernel
-def _with_nearest(start: int, stop: int, step: _Step, tree: Tree, k: int) -> None:
-    work, search = _new_work(), new_search(tree)
-    for i in range(start, stop):
-        _advance_agent(step, i, nearest(tree, step.x[i], i, k, search), work)
+def _with_sample(start: int, stop: int, step: _Step) -> None:
+    work, partners = _new_work(), np.zeros((step.partners, SLOTS), np.uint32)
+    table, key = np.empty(2 ** int(math.log2(step.partners) + 3), np.int32), substream(step.key, -1)
+    for first in range(start, stop, SLOTS):
+        count = min(SLOTS, stop - first)
+        for n in range(count):
+            sample_others(
+                substream(key, first + n), first + n, len(step.phase), table, partners[:, n]
+            )
+        _with_listed(step, work, first, count, partners)
+
+
+@kernel
+def _with_nearest(start: int, stop: int, step: _Step, tree: Tree, x: np.ndarray) -> None:
+    work, search, partners = (
+        _new_work(),
+        new_search(tree),
+        np.zeros((step.partners, SLOTS), np.uint32),
+    )
+    for first in range(start, stop, SLOTS):
+        count = min(SLOTS, stop - first)
+        for n in range(count):
+            for number, agent in enumerate(
+                nearest(tree, x[first + n], first + n, step.partners, search)
+            ):
+                partners[number, n] = agent
+        _with_listed(step, work, first, count, partners)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from kinpde.compute import threads
-from kinpde.compute.jit import inline, kernel
+from kinpde.compute.jit import inline, kernel, leaf
 from kinpde.compute.lanes import WIDTH, splat, store
 from kinpde.compute.steering import steer_one
 from kinpde.models.leaders import Leaders
@@ -75,9 +75,10 @@ class Lead(Operator):
 
 @kernel
 def _stream(start: int, stop: int, x: np.ndarray, v: np.ndarray, box: Box, dt: float) -> None:
-    flat_x, flat_v = x[start:stop].reshape(-1), v[start:stop].reshape(-1)
-    for n in range(len(flat_x)):
-        flat_x[n] += dt * flat_v[n]
+    for axis in range(x.shape[1]):
+        along, speed = x[start:stop, axis], v[start:stop, axis]
+        for i in range(len(along)):
+            along[i] += dt * speed[i]
     work = np.zeros((2, WIDTH))
     for axis in range(x.shape[1]):
         lower, upper = box.lower[axis], box.lower[axis] + box.sides[axis]
@@ -110,7 +111,7 @@ def _rescale(v: np.ndarray, logistic: tuple[float, float]) -> None:
         v[axis] *= scale
 
 
-@kernel
+@leaf
 def _propel(start: int, stop: int, v: np.ndarray, a: float, b: float, dt: float) -> None:
     logistic = _logistic(a, b, dt)
     for i in range(start, stop):
@@ -121,8 +122,15 @@ def _propel(start: int, stop: int, v: np.ndarray, a: float, b: float, dt: float)
 def _turn_to_roost(
     start: int, stop: int, x: np.ndarray, v: np.ndarray, centre: np.ndarray, factor: float
 ) -> None:
-    heading, way = np.empty(len(centre)), np.empty(len(centre))
-    for i in range(start, stop):
+    _turn_each(x[start:stop], v[start:stop], centre, factor, np.empty((2, len(centre))))
+
+
+@leaf
+def _turn_each(
+    x: np.ndarray, v: np.ndarray, centre: np.ndarray, factor: float, work: np.ndarray
+) -> None:
+    heading, way = work[0], work[1]
+    for i in range(len(x)):
         speed = math.sqrt(_square(v[i]))
         if speed == 0.0:
             continue
@@ -148,7 +156,7 @@ def _pull(
             v[axis] += size * (place[axis] - x[axis])
 
 
-@kernel
+@leaf
 def _lead(
     start: int,
     stop: int,

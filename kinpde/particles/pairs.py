@@ -14,16 +14,30 @@ from llvmlite import ir
 from numba.core.errors import NumbaError
 from numba.extending import intrinsic
 
-from kinpde.compute.functions import exp, log
-from kinpde.compute.jit import inline, kernel
-from kinpde.compute.lanes import WIDTH, Lanes, fma, load, maximum, rint, splat, sqrt, store, where
+from kinpde.compute.functions import exp, log, scratch
+from kinpde.compute.jit import inline, kernel, leaf
+from kinpde.compute.lanes import (
+    WIDTH,
+    Lanes,
+    fma,
+    load,
+    load_rows,
+    maximum,
+    rint,
+    splat,
+    sqrt,
+    store,
+    where,
+)
 from kinpde.errors import InputError
 from kinpde.models.swarm import Communication, Swarm
 from kinpde.particles.box import PERIODIC, Box
 
 SLOTS = 64
-# Rows of a block. The first four go in; `evaluate` fills the others.
-OFFSET, OWN, OTHER, FOLLOWING, RATE, INFLUENCE, SIGHT, PUSH, ROWS = 0, 3, 6, 9, 10, 11, 12, 13, 16
+# Rows of a block. An agent's position, velocity and 1 − λ, and its partner's position and
+# velocity, go in. `evaluate` turns THERE into the offset, and fills the other rows.
+HERE, OWN, FOLLOWING, THERE, OTHER = 0, 3, 6, 7, 10
+OFFSET, SQUARE, RATE, INFLUENCE, SIGHT, PUSH, ROWS = THERE, 13, 14, 15, 16, 17, 20
 
 PairForce = Callable[[Any, Any, Any], Any]
 
@@ -31,6 +45,8 @@ PairForce = Callable[[Any, Any, Any], Any]
 class Terms(NamedTuple):
     """A swarm's pair terms as plain numbers; a term that is absent has zero strength."""
 
+    dimensions: int
+    led: bool
     cucker_smale: tuple[float, ...]  # strength, scale², gamma
     motsch_tadmor: tuple[float, ...]
     own_influence: float  # Motsch–Tadmor's H(0)
@@ -62,6 +78,8 @@ def terms_of(model: Swarm, box: Box, own_force: int = 0) -> Terms:
         cone = (math.cos(min(c.angle / 2, math.pi)) - 1e-12, c.p1, c.p2)
     periods = (*np.where(box.kinds == PERIODIC, box.sides, 0.0).tolist(), 0.0, 0.0)[:3]
     return Terms(
+        len(box.sides),
+        bool(model.leaders),
         communication(model.cucker_smale),
         communication(model.motsch_tadmor),
         model.motsch_tadmor.peak if model.motsch_tadmor else 0.0,
@@ -118,30 +136,43 @@ def _call(typing_context: Any, address: Any, block: Any, count: Any) -> Any:
 
 @kernel
 def new_block() -> np.ndarray:
-    """An empty block of followers."""
-    block = np.zeros((ROWS, SLOTS))
-    block[FOLLOWING] = 1.0
+    """An empty block, with the values of the rows that a model may never write."""
+    block = scratch(1, ROWS * SLOTS // WIDTH).reshape(ROWS, SLOTS)
+    block[FOLLOWING] = block[SIGHT] = 1.0
     return block
 
 
 @inline
-def gather(
-    block: np.ndarray,
-    count: int,
-    agents: np.ndarray,
-    partners: np.ndarray,
-    x: np.ndarray,
-    v: np.ndarray,
-    label: np.ndarray,
+def take(block: np.ndarray, row: int, count: int, agents: np.ndarray, phase: np.ndarray) -> None:
+    """Copy agents' positions and velocities into the rows from HERE or from THERE.
+
+    `agents` must hold valid indices up to a whole group of lanes.
+    """
+    dimensions = phase.shape[1] // 2
+    for axis in range(dimensions):
+        for n in range(0, count, WIDTH):
+            store(block, (row + axis, n), load_rows(phase, agents, n, axis))
+            store(block, (row + 3 + axis, n), load_rows(phase, agents, n, dimensions + axis))
+
+
+@inline
+def take_agents(
+    block: np.ndarray, count: int, agents: np.ndarray, phase: np.ndarray, label: np.ndarray
 ) -> None:
-    """Put the pairs (agents[n], partners[n]) into the first slots."""
-    for axis in range(x.shape[1]):
-        offset, own, other = block[OFFSET + axis], block[OWN + axis], block[OTHER + axis]
-        for n in range(count):
-            i, j = np.uint32(agents[n]), np.uint32(partners[n])
-            offset[n], own[n], other[n] = x[j, axis] - x[i, axis], v[i, axis], v[j, axis]
+    """Fill the agents' own rows."""
+    take(block, HERE, count, agents, phase)
     for n in range(count if len(label) else 0):
         block[FOLLOWING, n] = 1.0 - label[agents[n]]
+
+
+@inline
+def put_agents(block: np.ndarray, count: int, agents: np.ndarray, phase: np.ndarray) -> None:
+    """Write the agents' own rows back."""
+    dimensions = phase.shape[1] // 2
+    for axis in range(dimensions):
+        x, v = phase[:, axis], phase[:, dimensions + axis]
+        for n in range(np.uint32(count)):
+            x[agents[n]], v[agents[n]] = block[HERE + axis, n], block[OWN + axis, n]
 
 
 @inline
@@ -152,18 +183,34 @@ def _dot(block: np.ndarray, first: int, second: int, n: int) -> Lanes:
 
 
 @inline
+def _measure(terms: Terms, block: np.ndarray, count: int) -> None:
+    """The offsets, to the nearest image, and their squared lengths."""
+    for axis in range(terms.dimensions):
+        period = terms.periods[axis]
+        for n in range(0, count, WIDTH):
+            offset = load(block, (THERE + axis, n)) - load(block, (HERE + axis, n))
+            if period:
+                offset -= period * rint(offset * (1 / period))
+            store(block, (OFFSET + axis, n), offset)
+            before = load(block, (SQUARE, n)) if axis else splat(0.0)
+            store(block, (SQUARE, n), fma(offset, offset, before))
+
+
+@inline
 def _communicate(block: np.ndarray, count: int, row: int, h: tuple[float, ...]) -> None:
     """block[row] = H(r). The logarithm and the exponential get short loops, which overlap well."""
     strength, scale, gamma = h
-    if gamma == 0.0 or gamma == 0.5:
+    if gamma == 0.0:
         for n in range(0, count, WIDTH):
-            root = sqrt(scale + _dot(block, OFFSET, OFFSET, n)) if gamma else splat(1.0)
-            store(block, (row, n), strength / root if gamma else splat(strength))
-        return
-    for n in range(0, count, WIDTH):
-        store(block, (row, n), -gamma * log(scale + _dot(block, OFFSET, OFFSET, n)))
-    for n in range(0, count, WIDTH):
-        store(block, (row, n), strength * exp(load(block, (row, n))))
+            store(block, (row, n), strength)
+    elif gamma == 0.5:
+        for n in range(0, count, WIDTH):
+            store(block, (row, n), strength / sqrt(scale + load(block, (SQUARE, n))))
+    else:
+        for n in range(0, count, WIDTH):
+            store(block, (row, n), -gamma * log(scale + load(block, (SQUARE, n))))
+        for n in range(0, count, WIDTH):
+            store(block, (row, n), strength * exp(load(block, (row, n))))
 
 
 @inline
@@ -171,42 +218,49 @@ def _within(square: Lanes, limits: tuple[float, ...], zone: int, value: Lanes) -
     return where((square >= limits[2 * zone]) & (square < limits[2 * zone + 1]), value, 0.0)
 
 
-@kernel
-def evaluate(terms: Terms, block: np.ndarray, count: int) -> None:
-    """Fill a block so that a pair's force is SIGHT · [(RATE + FOLLOWING · INFLUENCE/H̄)(w − v) + PUSH].
-
-    Coincident agents exert no push, and are inside each other's cone. So is everyone, for an agent
-    at rest.
-    """
-    for axis in range(3):
-        period = terms.periods[axis]
-        for n in range(0, count if period else 0, WIDTH):
-            offset = load(block, (OFFSET + axis, n))
-            store(block, (OFFSET + axis, n), offset - period * rint(offset * (1 / period)))
-    _communicate(block, count, RATE, terms.cucker_smale)
-    if terms.own_influence:
-        _communicate(block, count, INFLUENCE, terms.motsch_tadmor)
-    morse, zones, limits, cone = terms.morse, terms.zones, terms.zone_limits, terms.cone
+@inline
+def _push(terms: Terms, block: np.ndarray, count: int) -> None:
+    """Morse's and the zones' forces along the offset, and the zones' alignment."""
+    morse, zones, limits = terms.morse, terms.zones, terms.zone_limits
     for n in range(0, count, WIDTH):
-        square, following = _dot(block, OFFSET, OFFSET, n), load(block, (FOLLOWING, n))
-        rate, pull, sight = load(block, (RATE, n)), splat(0.0), splat(1.0)
+        square, following, pull = load(block, (SQUARE, n)), load(block, (FOLLOWING, n)), splat(0.0)
         if morse[1]:
             r = sqrt(square)
             slope = morse[0] * exp(-morse[1] * r) - morse[2] * exp(-morse[3] * r)
             pull = following * where(r > 0.0, slope / r, 0.0)
         if zones[3]:
             pull -= _within(square, limits, 0, zones[0] / maximum(zones[3], square))
-            rate += _within(square, limits, 1, splat(zones[1]))
             pull += _within(square, limits, 2, zones[2] * following)
-        if cone[0] > -2.0:
-            rim = cone[0] * sqrt(square * _dot(block, OWN, OWN, n))
-            sight = where(_dot(block, OFFSET, OWN, n) >= rim, cone[1], cone[2])
-        store(block, (RATE, n), following * rate)
-        store(block, (SIGHT, n), sight)
-        for axis in range(3):
+            store(
+                block,
+                (RATE, n),
+                load(block, (RATE, n)) + _within(square, limits, 1, splat(zones[1])),
+            )
+        for axis in range(terms.dimensions):
             store(block, (PUSH + axis, n), pull * load(block, (OFFSET + axis, n)))
+
+
+@leaf
+def evaluate(terms: Terms, block: np.ndarray, count: int) -> None:
+    """Fill a block. The force is SIGHT [(RATE + FOLLOWING · INFLUENCE/H̄)(w − v) + PUSH].
+
+    Coincident agents exert no push, and are inside each other's cone. So is everyone, for an agent
+    at rest.
+    """
+    _measure(terms, block, count)
+    _communicate(block, count, RATE, terms.cucker_smale)
+    if terms.own_influence:
+        _communicate(block, count, INFLUENCE, terms.motsch_tadmor)
+    if terms.morse[1] or terms.zones[3] or terms.own_force:
+        _push(terms, block, count)
     if terms.own_force:
         _call(terms.own_force, block, count)
+    for n in range(0, count if terms.led else 0, WIDTH):
+        store(block, (RATE, n), load(block, (FOLLOWING, n)) * load(block, (RATE, n)))
+    cosine, inside, outside = terms.cone
+    for n in range(0, count if cosine > -2.0 else 0, WIDTH):
+        rim = cosine * sqrt(load(block, (SQUARE, n)) * _dot(block, OWN, OWN, n))
+        store(block, (SIGHT, n), where(_dot(block, OFFSET, OWN, n) >= rim, inside, outside))
 
 
 def tabulate(terms: Terms, offsets: np.ndarray, heading: float) -> np.ndarray:
@@ -215,7 +269,7 @@ def tabulate(terms: Terms, offsets: np.ndarray, heading: float) -> np.ndarray:
     block[OWN] = heading
     for first in range(0, len(offsets), SLOTS):
         part = offsets[first : first + SLOTS]
-        block[OFFSET, : len(part)] = part
+        block[THERE, : len(part)] = part
         evaluate(terms, block, len(part))
         parts.append(block[[RATE, INFLUENCE, SIGHT, PUSH], : len(part)])
     return np.hstack(parts)

@@ -1,4 +1,4 @@
-"""Ways to give each agent one partner for a binary interaction."""
+"""Uniform random partners: one each, a perfect matching, or a sample without repetition."""
 
 from collections.abc import Callable
 
@@ -9,20 +9,13 @@ from kinpde.compute.jit import inline, kernel
 from kinpde.particles.streams import below, bits
 from kinpde.particles.swarm import SwarmState
 
-# Fills an int32 array with each agent's partner. An agent that has none gets itself.
+# Fills an int32 array with each agent's partner.
 Draw = Callable[[SwarmState, np.ndarray], None]
 
 
 def draw_independently(state: SwarmState, partners: np.ndarray) -> None:
     """Each agent picks one of the others, uniformly."""
     threads.share(_independent, state.count, 2.0 * state.count, state.streams.key(), partners)
-
-
-def draw_pairs(state: SwarmState, partners: np.ndarray) -> None:
-    """A uniform perfect matching. If the count is odd, a uniformly chosen agent sits out."""
-    # The next velocities are not written yet, so their memory can hold the unmatched agents.
-    pool = state.next_velocity.reshape(-1).view(np.int32)[: state.count]
-    _match(state.streams.key(), pool, partners)
 
 
 @inline
@@ -35,20 +28,37 @@ def other_than(agent: int, draw: np.uint64, count: int) -> np.int64:
 @kernel
 def _independent(start: int, stop: int, key: int, partners: np.ndarray) -> None:
     for i in range(start, stop):
-        partners[i] = other_than(i, bits(key, i), len(partners))
+        partners[np.uint32(i)] = other_than(i, bits(key, i), len(partners))
 
 
 @kernel
-def _match(key: int, pool: np.ndarray, partners: np.ndarray) -> None:
-    left = len(pool)
-    for i in range(left):
+def match(key: int, pool: np.ndarray) -> None:
+    """Make (pool[2n], pool[2n + 1]) a uniform perfect matching; an odd agent out comes last."""
+    count = len(pool)
+    for i in range(count):
         pool[i] = i
-    if left % 2:
-        idle = below(bits(key, left), left)
-        left -= 1
-        partners[idle], pool[idle] = idle, left
-    for last in range(left - 1, 0, -2):  # The last agent in the pool takes any of those before it.
-        place = np.uint32(below(bits(key, last), last))
-        first, second = np.uint32(pool[last]), np.uint32(pool[place])
-        pool[place] = pool[last - 1]
-        partners[first], partners[second] = second, first
+    if count % 2:
+        idle = below(bits(key, count), count)
+        pool[idle], pool[count - 1] = count - 1, idle
+    for last in range(count - count % 2 - 1, 0, -2):  # The last one left takes any of the others.
+        place, free = np.uint32(below(bits(key, last), last)), np.uint32(last - 1)
+        pool[place], pool[free] = pool[free], pool[place]
+
+
+@inline
+def sample_others(key: int, agent: int, count: int, table: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out` with distinct agents other than one, uniformly, by Floyd's algorithm.
+
+    `table` is a hash set, whose length is a power of two above twice the sample's.
+    """
+    table[:] = -1
+    for n in range(len(out)):
+        top = count - 1 - len(out) + n
+        choice = below(bits(key, n), top + 1)
+        place = choice & (len(table) - 1)
+        while table[place] >= 0:
+            if table[place] == choice:
+                choice, place = top, top - 1
+            place = (place + 1) & (len(table) - 1)
+        table[place] = choice
+        out[n] = choice + (choice >= agent)

@@ -1,6 +1,7 @@
 """What all particle states share: binning onto the case's grid, and the stored particles."""
 
 import math
+from abc import abstractmethod
 
 import numpy as np
 
@@ -12,14 +13,21 @@ from kinpde.splitting import State, Variable
 
 
 class ParticleState(State):
-    """Particles of equal mass. `position` and `velocity` are writable, (particle, component)."""
-
-    position: np.ndarray
-    velocity: np.ndarray
+    """Particles of equal mass."""
 
     def __init__(self, domain: Domain, mass: float, count: int, seed: int) -> None:
         self.domain, self.streams = domain, Streams(seed)
         self.initial_mass, self._initial_count = np.array(float(mass)), count
+
+    @property
+    @abstractmethod
+    def position(self) -> np.ndarray:
+        """A writable view of shape (particle, component)."""
+
+    @property
+    @abstractmethod
+    def velocity(self) -> np.ndarray:
+        """A writable view of shape (particle, component)."""
 
     @property
     def weight(self) -> float:

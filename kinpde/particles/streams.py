@@ -5,8 +5,12 @@ the order of particles in memory, and a resumed run needs only the count of uses
 """
 
 import math
+from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
 from kinpde.compute.functions import cos_sin, log
 from kinpde.compute.jit import inline, kernel
@@ -58,11 +62,16 @@ def _key(seed: int, use: int) -> np.int64:
     return substream(substream(0x5EED, seed), use)
 
 
-@inline
-def below(draw: np.uint64, count: int) -> np.int64:
-    """A uniform integer in [0, count), for count < 2³²; all 64 bits take part."""
-    n, half = np.uint64(count), np.uint64(32)
-    return np.int64(((draw >> half) * n + ((draw & _LOW) * n >> half)) >> half)
+@intrinsic
+def below(typing_context: Any, draw: Any, count: Any) -> Any:
+    """below(draw, count): a uniform integer in [0, count), the high half of their product."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        wide = ir.IntType(128)
+        product = builder.mul(*(builder.zext(arg, wide) for arg in args))
+        return builder.trunc(builder.lshr(product, wide(64)), args[0].type)
+
+    return types.int64(types.uint64, types.int64), emit
 
 
 @inline

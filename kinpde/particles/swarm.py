@@ -12,7 +12,10 @@ from kinpde.splitting import Variable, diagnostics
 
 
 class SwarmState(ParticleState):
-    """Rows keep their order. `label` is empty unless the model has leaders."""
+    """`phase[agent]` is position then velocity, so that fetching a partner takes one cache line.
+
+    Rows keep their order. `label` is empty unless the model has leaders.
+    """
 
     def __init__(
         self,
@@ -27,8 +30,7 @@ class SwarmState(ParticleState):
     ) -> None:
         super().__init__(domain, mass, len(position), seed)
         self.model, self.box, self.count = model, box_of(domain), len(position)
-        self.position = np.ascontiguousarray(position, dtype=float)
-        self.velocity = np.ascontiguousarray(velocity, dtype=float)
+        self.phase = np.concatenate([position, velocity], axis=1)
         self.label = np.zeros(self.count if model.leaders else 0)
         if model.leaders and label is not None:
             self.label[:] = label
@@ -38,15 +40,23 @@ class SwarmState(ParticleState):
         self._spare = np.empty((0, 0))
 
     @property
-    def next_velocity(self) -> np.ndarray:
+    def position(self) -> np.ndarray:
+        return self.phase[:, : self.domain.ndim]
+
+    @property
+    def velocity(self) -> np.ndarray:
+        return self.phase[:, self.domain.ndim :]
+
+    @property
+    def next_phase(self) -> np.ndarray:
         """Where an interaction writes, while it still reads the old velocities."""
-        if self._spare.shape != self.velocity.shape:
-            self._spare = np.empty_like(self.velocity)
+        if self._spare.shape != self.phase.shape:
+            self._spare = np.empty_like(self.phase)
         return self._spare
 
-    def accept_next_velocity(self) -> None:
-        """Make `next_velocity` the velocity."""
-        self.velocity, self._spare = self._spare, self.velocity
+    def accept_next_phase(self) -> None:
+        """Make `next_phase` the state."""
+        self.phase, self._spare = self._spare, self.phase
 
     def frame(self, detailed: bool, last: bool) -> dict[str, Variable]:
         frame, model, domain = self.binned(), self.model, self.domain

@@ -63,7 +63,7 @@ def compose(
     top: float | None = None,
     more: Sequence[Drawing] = (),
 ) -> Figure:
-    """Rows of maps, then rows of curves. `top` fixes the largest density."""
+    """Maps, then curves. `top` fixes the largest density."""
     pictures: list[Drawing] = []
     overlays: list[Drawing] = []
     for name in panels:
@@ -77,8 +77,9 @@ def compose(
             last = frame_at(result, time)
             frames = np.rint(np.linspace(last, 0, snapshots)[::-1]).astype(int).tolist()
             pictures += [partial(_draw_map, chosen, label, result, frame, top) for frame in frames]
-    columns = snapshots if snapshots > 1 else None
-    return layout([*in_rows(pictures, columns), *in_rows([*overlays, *more])])
+    if snapshots == 1:
+        return layout(in_rows([*pictures, *overlays, *more]))
+    return layout([*in_rows(pictures, snapshots), *in_rows([*overlays, *more])])
 
 
 def in_rows(drawings: list[Drawing], columns: int | None = None) -> list[list[Drawing]]:

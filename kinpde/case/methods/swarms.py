@@ -128,12 +128,12 @@ class _BinaryRecipe(_SwarmRecipe):
             )
             raise refuse("model.epsilon", model.epsilon, reason)
 
-    def rule(self, state: SwarmState, symmetric: bool) -> Rule:
+    def rule(self, state: SwarmState) -> Rule:
         from kinpde.particles.binary import Rule
 
         bound = self.rate_bound if self.form == "rejection" else 0.0
         own_share = 0.0 if self.topological else 1 / state.count
-        return Rule(state.model.epsilon, bound, self.influence_samples, own_share, symmetric)
+        return Rule(state.model.epsilon, bound, self.influence_samples, own_share)
 
 
 class Nanbu(_BinaryRecipe):
@@ -143,10 +143,10 @@ class Nanbu(_BinaryRecipe):
     symmetric: bool = False
 
     def interaction(self, state: SwarmState, terms: Terms, near: Neighbourhoods | None) -> Operator:
-        from kinpde.particles import binary, partners
+        from kinpde.particles import binary
 
-        draw = partners.draw_pairs if self.symmetric else partners.draw_independently
-        return binary.Nanbu(state, terms, self.rule(state, self.symmetric), draw)
+        kind = binary.SymmetricNanbu if self.symmetric else binary.Nanbu
+        return kind(state.count, terms, self.rule(state))
 
 
 class Bird(_BinaryRecipe):
@@ -158,7 +158,7 @@ class Bird(_BinaryRecipe):
     def interaction(self, state: SwarmState, terms: Terms, near: Neighbourhoods | None) -> Operator:
         from kinpde.particles import binary
 
-        return binary.Bird(state, terms, self.rule(state, True), self.clock == "exponential")
+        return binary.Bird(state.count, terms, self.rule(state), self.clock == "exponential")
 
 
 class Direct(_SwarmRecipe):
@@ -239,7 +239,7 @@ class TopologicalNanbu(_BinaryRecipe):
         from kinpde.particles import binary
 
         assert near
-        return binary.Nanbu(state, terms, self.rule(state, False), near.draw)
+        return binary.Nanbu(state.count, terms, self.rule(state), near.draw)
 
 
 def _require_a_neighbour(model: Swarm, key: str, size: int) -> None:

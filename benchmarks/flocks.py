@@ -1,0 +1,106 @@
+"""Aligning particles against pyvicsek, SiSyPHE and Vicsek_microFlat."""
+
+import importlib.util
+import subprocess
+import sys
+import tempfile
+import time
+from argparse import Namespace
+
+import numpy as np
+
+from benchmarks.peers import fortran_step, sisyphe_step
+from benchmarks.timing import Work, peak_bytes, report, seconds, stepper
+from kinpde.splitting import Solver
+from kinpde.verify.harness import build
+
+COUNT = 100_000
+# Short steps keep every program's swarm evenly spread while it is timed.
+DT = 0.001
+EXPERIMENTS = ("size", "coverage", "count", "placement", "interval", "failure")
+
+
+def _continuous(changes: dict[str, object]) -> Solver:
+    return build("vicsek_box", "particles", {"solver.dt": DT, **changes})
+
+
+def _discrete(radius: float, side: float = 100, leaders: int = 0, capacity: int = 8) -> Solver:
+    changes = {
+        "model.radius": radius,
+        "domain.upper": [side] * 2,
+        "model.speed": DT,
+        "model.stop": None,
+    }
+    led = {"model.leaders.count": leaders, "model.leaders.capacity": capacity}
+    return build(
+        "leader_follower", "discrete", {**changes, **led, "solver.particles": COUNT + leaders}
+    )
+
+
+def _pyvicsek(radius: float) -> Work:
+    import vicsek
+    from vicsek.models.particle import Particle
+
+    vicsek.use_kernel(True, threads=2)
+    rng = np.random.default_rng(1)
+    agents = [Particle(100 * rng.random(2), rng.normal(size=2), "", "") for _ in range(COUNT)]
+    return vicsek.Vicsek(100, agents, radius, 1.0, 0.2, DT, seed=1).step
+
+
+def run(options: Namespace) -> None:
+    for radius, target in ((0.3, 5), (1.0, 10), (3.0, 10)):
+        peer = [_pyvicsek(radius)] if importlib.util.find_spec("vicsek") else []
+        ours = stepper(_continuous({"model.radius": radius})), stepper(_discrete(radius))
+        continuous, discrete, *theirs = seconds(*ours, *peer, rounds=5)
+        report(
+            f"10⁵ particles, radius {radius:g}, a step per particle", 1e9 * continuous / COUNT, "ns"
+        )
+        for taken in theirs:
+            report("  faster than pyvicsek", taken / continuous, "×", at_least=target)
+            report(
+                "  the discrete model, faster than pyvicsek", taken / discrete, "×", at_least=target
+            )
+        _other_peers(options, radius, continuous)
+    ptwa = {"model": {"name": "ptwa", "lam": 1.0, "alpha": 0.5, "radius": 1.0}}
+    tenfold = {"solver.particles": 10 * COUNT, "domain.upper": [100 * 10**0.5] * 2}
+    base, curved, large = seconds(
+        *(stepper(_continuous(changes)) for changes in ({}, ptwa, tenfold))
+    )
+    report("curvature control against Vicsek, cost of a step", curved / base, "×", at_most=1.3)
+    report("cost per particle at 10⁶ against 10⁵", large / base / 10, "×", at_most=1.5)
+    line = (
+        "vicsek_box --set time.end=0.2 --set solver.particles=1000 --set domain.upper=[316,316] --"
+    )
+    peak = peak_bytes(*line.split(), "--set", "solver.particles=1000000")
+    report("peak memory at 10⁶, per particle", peak / 1e6, "bytes", at_most=200)
+    _leaders()
+
+
+def _other_peers(options: Namespace, radius: float, ours: float) -> None:
+    if options.vicsek_microflat:
+        fixed = {0: COUNT, 4: radius, 5: 100, 6: 100, 8: DT, 10: 0, 14: "F", 18: 1000}
+        name = "PARAMETER_MicroVic_flat.txt"
+        peer = fortran_step(options.vicsek_microflat, name, lambda n: {**fixed, 9: n * DT}, 5)
+        report("  faster than Vicsek_microFlat", peer / ours, "×")
+    if options.sisyphe_python:
+        cells = int(min(100 / radius, 100)) ** 2
+        model = f"Vicsek(position, velocity, 1.0, 0.2, 1.0, {radius}, 100.0, dt={DT}"
+        model += f", block_sparse_reduction=True, number_of_cells={cells})"
+        report(
+            "  faster than SiSyPHE",
+            sisyphe_step(options.sisyphe_python, model, COUNT, 100) / ours,
+            "×",
+        )
+
+
+def _leaders() -> None:
+    solvers = _discrete(2, 200), _discrete(2, 200, 4000), _discrete(2, 200, 4000, 25)
+    pure, third, everyone = seconds(*map(stepper, solvers))
+    report("4,000 leaders guiding 32% of 10⁵, against a pure step", third / pure, "×", at_most=3)
+    report("4,000 leaders guiding all 10⁵, against a pure step", everyone / pure, "×", at_most=3)
+    began = time.perf_counter()
+    with tempfile.TemporaryDirectory() as folder:
+        for name in EXPERIMENTS:
+            line = [sys.executable, "-m", "kinpde.sweep", f"leader_{name}"]
+            subprocess.run(line, cwd=folder, check=True, stdout=subprocess.DEVNULL)
+    report("the six experiments at 20 seeds", time.perf_counter() - began, "s")

@@ -1,0 +1,104 @@
+"""The kinetic solver: against the published scheme in NumPy, against a copy, and to a given error."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from argparse import Namespace
+
+import numpy as np
+
+from benchmarks.timing import Work, peak_bytes, report, seconds, stepper
+from kinpde.coefficients.vicsek_gci import gci_modes
+from kinpde.grid.published import collision_matrix
+from kinpde.splitting import integrate
+from kinpde.verify.harness import build, kinetic_reference, observe, relative_l1
+
+
+def published_in_numpy(f: np.ndarray, sigma: float, h: float, courant: float) -> Work:
+    """The implicit scheme of the paper's Appendix A on periodic f (x, y, θ), in whole-array NumPy."""
+    n = f.shape[-1]
+    theta, k = (np.arange(n) + 0.5) * 2 * np.pi / n, np.fft.fftfreq(n, 1 / n)
+    cos, sin, waves = np.cos(theta), np.sin(theta), np.arange(1, n // 2)
+    psi = np.sin(np.outer(theta, waves)) @ gci_modes(sigma, waves)
+    basis = np.exp(1j * np.outer(theta, k) + cos[:, None] / (2 * sigma))
+    kept = np.stack([np.ones(n), psi]) @ basis
+    projection = np.eye(n) - kept.conj().T @ np.linalg.solve(kept @ kept.conj().T, kept)
+    matrix = np.fft.ifftshift(collision_matrix(sigma, n))
+    update = np.eye(n) + h * projection @ matrix @ np.linalg.inv(np.eye(n) - h * matrix)
+
+    def step() -> None:
+        mean = np.arctan2(f @ sin, f @ cos)[..., None]
+        root, phase = np.exp(np.cos(theta - mean) / (2 * sigma)), np.exp(1j * k * (mean - theta[0]))
+        g = root * np.fft.ifft((np.fft.fft(f / root) * phase) @ update.T * phase.conj()).real
+        f[...] = g
+        for axis, speed in enumerate((cos, sin)):
+            upwind = np.where(speed > 0, np.roll(g, 1, axis), np.roll(g, -1, axis))
+            f[...] += courant * np.abs(speed) * (upwind - g)
+
+    return step
+
+
+def run(options: Namespace) -> None:
+    solver = build("periodic_wave", "kinetic", {"domain.cells": [256, 256]})
+    f = observe(solver)["f"].copy(order="C")
+    source, target = f.copy(), f.copy()
+    numpy, two, one, copy = seconds(
+        published_in_numpy(f, 0.2, 0.2, 0.6),
+        stepper(solver),
+        stepper(solver, 1),
+        lambda: np.copyto(target, source),
+    )
+    report("256² × 32, a step on two threads, per unknown", 1e9 * two / f.size, "ns")
+    report("  faster than the published scheme in NumPy", numpy / two, "×", at_least=25)
+    report("  on two threads, in copies of f", two / copy, "copies")
+    report("  on one thread, in copies of f", one / copy, "copies", at_most=4)
+    large, small = seconds(
+        stepper(build("periodic_wave", "kinetic", {"domain.cells": [810, 810]})), stepper(solver)
+    )
+    report("  cost per unknown at ten times the size", large / small / (810 / 256) ** 2, "×")
+    grid = "periodic_wave --solver kinetic --set output.f=true --set time.end=0.1 -- --set domain.cells=[724,724]"
+    report(
+        "peak memory of 724² × 32 with f stored",
+        peak_bytes(*grid.split()) / (8 * 32 * (724**2 - 128**2)),
+        "copies",
+        at_most=3,
+    )
+    _time_to_error()
+    _commands()
+
+
+def _time_to_error() -> None:
+    reference, best = kinetic_reference("shock", 0.1), {}
+    for target in (1e-3, 1e-4):
+        for name in ("kinetic", "kinetic_implicit"):
+            for cells in (400 * n for n in (1, 2, 3, 4, 6, 8, 12, 16, 24, 28, 32, 48)):
+                solver = build(
+                    "riemann_shock", name, {"model.epsilon": 0.1, "domain.cells": [cells]}
+                )
+                stepper(build("riemann_shock", name))()
+                began = time.perf_counter()
+                integrate(solver, [4.0])
+                best[name] = time.perf_counter() - began
+                if relative_l1(observe(solver)["density"], reference) < target:
+                    break
+            report(
+                f"shock at ε = 0.1 to an error of {target:g}: {name}, {cells} cells",
+                best[name],
+                "s",
+            )
+        report("  the default is quicker by", best["kinetic_implicit"] / best["kinetic"], "×")
+
+
+def _commands() -> None:
+    def command(*arguments: str) -> Work:
+        def call() -> None:
+            with tempfile.TemporaryDirectory() as folder:
+                line = [sys.executable, "-m", "kinpde.case", *arguments]
+                subprocess.run(line, cwd=folder, check=True, stdout=subprocess.DEVNULL)
+
+        return call
+
+    names = ("riemann_shock", "--list", "--help")
+    for name, taken in zip(names, seconds(*map(command, names), rounds=3), strict=True):
+        report(f"python -m kinpde.case {name}, once compiled", taken, "s")

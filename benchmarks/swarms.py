@@ -1,0 +1,78 @@
+"""Binary-interaction Monte Carlo: Table 5.1 of Albi and Pareschi, NumPy, and SiSyPHE."""
+
+from argparse import Namespace
+
+import numpy as np
+
+from benchmarks.peers import sisyphe_step
+from benchmarks.timing import Work, peak_bytes, report, seconds, stepper
+from kinpde.verify.harness import build
+
+METHODS = {
+    "nanbu": ("nanbu", 1),
+    "nanbu_symmetric": ("nanbu_symmetric", 1),
+    "bird": ("bird", 1),
+    **{f"mean_field_mc, M = {m}": ("mean_field_mc", m) for m in (50, 500, 5000)},
+}
+_MOST_PAIRS = 6e8  # in one step
+
+
+def _ours(name: str, count: int, partners: int = 1) -> Work:
+    more = {"solver.partners": partners} if name == "mean_field_mc" else {}
+    return stepper(build("cucker_smale_1d", name, {"solver.particles": count, **more}))
+
+
+def in_numpy(count: int, symmetric: bool, epsilon: float = 0.01) -> Work:
+    """The same step of the case cucker_smale_1d, in whole-array NumPy."""
+    rng = np.random.default_rng(1)
+    x, v, own = rng.normal(size=count), rng.normal(size=count), np.arange(count)
+
+    def step() -> None:
+        x[...] += epsilon * v
+        if symmetric:
+            i, j = rng.permutation(count).reshape(2, -1)
+            vi, vj = v[i], v[j]
+            change = epsilon * (1 + (x[j] - x[i]) ** 2) ** -0.05 * (vj - vi)
+            v[i], v[j] = vi + change, vj - change
+        else:
+            j = rng.integers(count - 1, size=count)
+            j += j >= own
+            v[...] += epsilon * (1 + (x[j] - x) ** 2) ** -0.05 * (v[j] - v)
+
+    return step
+
+
+def run(options: Namespace) -> None:
+    counts = [10**power for power in range(3, 8)]
+    print(
+        f"  seconds to T = 1, as 100 times a step{'':<2}" + "".join(f"{n:>10.0e}" for n in counts)
+    )
+    for label, (name, partners) in METHODS.items():
+        cells = [
+            f"{100 * seconds(_ours(name, n, partners), rounds=1 if n * partners > 2e7 else 5)[0]:>10.3g}"
+            if partners < n <= _MOST_PAIRS / partners
+            else f"{'-':>10}"
+            for n in counts
+        ]
+        print(f"  {label:<39}" + "".join(cells), flush=True)
+    for name, symmetric, target in (
+        ("nanbu", False, 5),
+        ("nanbu_symmetric", True, 5),
+        ("bird", True, 0),
+    ):
+        numpy, ours = seconds(in_numpy(10**6, symmetric), _ours(name, 10**6))
+        report(f"{name} at 10⁶, faster than NumPy", numpy / ours, "×", at_least=target)
+    count, peer = 20_000, None
+    if options.sisyphe_python:
+        model = "CuckerSmale(position, velocity, 0.0, 1.0, 4.0, 10.0, 0.0, 0.0)"
+        peer = sisyphe_step(options.sisyphe_python, model, count, 10)
+    for gamma in (0.5, 0.05):
+        changes = {"solver.particles": count, "model.cucker_smale.gamma": gamma}
+        (ours,) = seconds(stepper(build("cucker_smale_2d", "direct", changes)), rounds=3)
+        report(f"direct in 2D with γ = {gamma}, per pair", 1e9 * ours / count**2, "ns")
+        if peer:
+            report("  faster than SiSyPHE's Cucker–Smale", peer / ours, "×", at_least=2)
+    for name in ("nanbu", "nanbu_symmetric", "bird"):
+        line = f"mill_3d --solver {name} --set time.end=0.02 --set solver.particles=1000 --"
+        peak = peak_bytes(*line.split(), "--set", "solver.particles=2000000")
+        report(f"peak memory of {name} in 3D, per particle", peak / 2e6, "bytes", at_most=120)

@@ -1,0 +1,1 @@
+"""The verification suite: every solver against something independent of it."""

@@ -1,0 +1,71 @@
+"""Run cases in memory, with no files: for checks, tests and benchmarks."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kinpde.case.jobs import Job
+from kinpde.case.own_code import OwnCode
+from kinpde.case.plan import Source, load_case
+from kinpde.splitting import Solver, integrate
+
+Changes = Mapping[str, Any]
+
+
+def build(
+    case: Source,
+    solver: Source,
+    changes: Changes | None = None,
+    initial: Callable[..., Any] | None = None,
+) -> Solver:
+    """A case's solver at time zero."""
+    changes = {**(changes or {}), **({"initial": {"kind": "function"}} if initial else {})}
+    (run,) = load_case(case).runs(solver, changes)
+    job = Job(run, Path(), OwnCode(initial))
+    job.decide(resume=False, force=True)
+    return job.build()
+
+
+def observe(solver: Solver) -> dict[str, np.ndarray]:
+    """The present frame, with each diagnostic under its bare name."""
+    frame = solver.state.frame(detailed=True, last=True)
+    return {
+        name.removeprefix("diagnostics/"): np.array(
+            (variable.convert or np.asarray)(variable.values)
+        )
+        for name, variable in frame.items()
+    }
+
+
+def solve(
+    case: Source,
+    solver: Source,
+    end: float,
+    changes: Changes | None = None,
+    initial: Callable[..., Any] | None = None,
+) -> dict[str, np.ndarray]:
+    """The frame at time `end`."""
+    built = build(case, solver, changes, initial)
+    integrate(built, [end])
+    return observe(built)
+
+
+def coarsened(values: np.ndarray, cells: int) -> np.ndarray:
+    """Means over equal groups of cells, so that every axis has `cells`."""
+    shape = [size for length in values.shape for size in (cells, length // cells)]
+    return values.reshape(shape).mean(axis=tuple(range(1, len(shape), 2)))
+
+
+def relative_l1(values: np.ndarray, reference: np.ndarray) -> float:
+    """Σ|values − reference| / Σ|reference| on the reference's grid."""
+    return float(
+        np.abs(coarsened(values, len(reference)) - reference).sum() / np.abs(reference).sum()
+    )
+
+
+def kinetic_reference(wave: str, epsilon: float) -> np.ndarray:
+    """The density of a Riemann case at t = 4 on 400 cells, from an unsplit WENO5 solver."""
+    path = Path(__file__).with_name("reference") / f"kinetic_{wave}_eps{epsilon:g}.csv"
+    return np.loadtxt(path, delimiter=",", skiprows=1, usecols=1)
