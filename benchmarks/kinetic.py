@@ -1,4 +1,4 @@
-"""The kinetic solver: against the published scheme in NumPy, against a copy, and to a given error."""
+"""The kinetic solver against the published scheme in NumPy, a copy, and a given error."""
 
 import subprocess
 import sys
@@ -16,7 +16,7 @@ from kinpde.verify.harness import build, kinetic_reference, observe, relative_l1
 
 
 def published_in_numpy(f: np.ndarray, sigma: float, h: float, courant: float) -> Work:
-    """The implicit scheme of the paper's Appendix A on periodic f (x, y, θ), in whole-array NumPy."""
+    """The implicit scheme of the paper's Appendix A on periodic f (x, y, θ), in NumPy."""
     n = f.shape[-1]
     theta, k = (np.arange(n) + 0.5) * 2 * np.pi / n, np.fft.fftfreq(n, 1 / n)
     cos, sin, waves = np.cos(theta), np.sin(theta), np.arange(1, n // 2)
@@ -57,7 +57,8 @@ def run(options: Namespace) -> None:
         stepper(build("periodic_wave", "kinetic", {"domain.cells": [810, 810]})), stepper(solver)
     )
     report("  cost per unknown at ten times the size", large / small / (810 / 256) ** 2, "×")
-    grid = "periodic_wave --solver kinetic --set output.f=true --set time.end=0.1 -- --set domain.cells=[724,724]"
+    grid = "periodic_wave --solver kinetic --set output.f=true --set time.end=0.1 --"
+    grid += " --set domain.cells=[724,724]"
     report(
         "peak memory of 724² × 32 with f stored",
         peak_bytes(*grid.split()) / (8 * 32 * (724**2 - 128**2)),

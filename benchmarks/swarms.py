@@ -22,6 +22,10 @@ def _ours(name: str, count: int, partners: int = 1) -> Work:
     return stepper(build("cucker_smale_1d", name, {"solver.particles": count, **more}))
 
 
+def _seconds_to_one(name: str, count: int, partners: int) -> float:
+    return 100 * seconds(_ours(name, count, partners), rounds=1 if count * partners > 2e7 else 5)[0]
+
+
 def in_numpy(count: int, symmetric: bool, epsilon: float = 0.01) -> Work:
     """The same step of the case cucker_smale_1d, in whole-array NumPy."""
     rng = np.random.default_rng(1)
@@ -49,7 +53,7 @@ def run(options: Namespace) -> None:
     )
     for label, (name, partners) in METHODS.items():
         cells = [
-            f"{100 * seconds(_ours(name, n, partners), rounds=1 if n * partners > 2e7 else 5)[0]:>10.3g}"
+            f"{_seconds_to_one(name, n, partners):>10.3g}"
             if partners < n <= _MOST_PAIRS / partners
             else f"{'-':>10}"
             for n in counts

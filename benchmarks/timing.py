@@ -69,5 +69,6 @@ def report(
     verdict = ""
     if at_least or at_most:
         met = value >= at_least if at_least else value <= at_most
-        verdict = f"target {'≥' if at_least else '≤'} {at_least or at_most:g}: {'met' if met else 'MISSED'}"
+        target = f"≥ {at_least:.3g}" if at_least else f"≤ {at_most:g}"
+        verdict = f"target {target}: {'met' if met else 'MISSED'}"
     print(f"  {what:<66} {value:>10.3g} {unit:<7} {verdict}", flush=True)

@@ -41,7 +41,8 @@ def run(options: Namespace) -> None:
         report("  faster than cKDTree.query alone", query / step, "×", at_least=target)
     (large,) = seconds(stepper(_solver(5_000_000, 10_000)), rounds=3)
     report("  cost per particle at ten times the particles", large / step / 10, "×")
-    line = "leaders_free --solver topological_nanbu --set time.end=0.02 --set solver.subsample=10000 --"
+    line = "leaders_free --solver topological_nanbu --set time.end=0.02"
+    line += " --set solver.subsample=10000 --"
     peak = peak_bytes(*line.split(), "--set", "solver.particles=1010000")
     report("peak memory, per particle", peak / 1e6, "bytes")
     print(
