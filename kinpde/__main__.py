@@ -13,7 +13,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
     parser = argparse.ArgumentParser(prog="kinpde", epilog="See kinpde VERB --help.")
     parser.add_argument("--version", action="version", version=f"kinpde {__version__}")
-    parser.add_argument("verb", choices=["case", "sweep", "coefficients", "post", "verify"])
+    parser.add_argument("verb", choices=["case", "sweep", "coefficients", "post", "verify", "rl"])
     verb = parser.parse_args(arguments[:1]).verb
     return import_module(f"kinpde.{verb}.__main__").main(arguments[1:])
 
