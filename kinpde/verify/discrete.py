@@ -1,0 +1,84 @@
+"""The discrete Vicsek model with guiding leaders."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from kinpde.particles.discrete import LedFlock
+from kinpde.splitting import integrate
+from kinpde.verify.checks import SIGMAS, Measurement, check, small
+from kinpde.verify.harness import build, observe, solve
+
+
+def plain_headings(
+    flock: LedFlock, x: np.ndarray, heading: np.ndarray, meeting: bool
+) -> np.ndarray:
+    """Equations 1 to 5 without noise, in plain NumPy, for complex positions and headings."""
+    model, side, followers = flock.model, flock.domain.sides, flock.followers
+    offsets = x[:, None] - x
+    distance = np.hypot(
+        *((d + s / 2) % s - s / 2 for d, s in zip((offsets.real, offsets.imag), side, strict=True))
+    )
+    new = (distance < model.radius) @ heading
+    others = new[followers:] - heading[followers:]
+    new[followers:] = (
+        heading[followers:].sum()
+        if meeting
+        else np.where(abs(others) > 1e-12, others, heading[followers:])
+    )
+    room = np.full(model.leaders.count, model.leaders.capacity)
+    for follower, distances in enumerate(distance[:followers, followers:]):
+        free = (room > 0) & (distances < (model.leaders.visual_range or np.inf))
+        if free.any():
+            leader = np.where(free, distances, np.inf).argmin()
+            room[leader] -= 1
+            new[follower] = heading[followers + leader]
+    return new / abs(new)
+
+
+@check
+def one_step() -> Iterator[Measurement]:
+    leaders = {"count": 25, "capacity": 6, "interval": 3, "visual_range": 5.0}
+    changes = {
+        "solver.particles": 300,
+        "model.leaders": leaders,
+        "model.noise": 0.0,
+        "model.radius": 1.5,
+    }
+    built, errors = build("leader_follower", "discrete", changes), []
+    assert isinstance(built.state, LedFlock)
+    for step in range(6):
+        before = observe(built)
+        x, v = before["position"] @ [1, 1j], before["velocity"] @ [1, 1j]
+        expected = plain_headings(built.state, x, v / 0.5, meeting=step % 3 == 0)
+        integrate(built, [0.5])
+        after, moved = observe(built), x + 0.25 * expected
+        errors.append(after["velocity"] @ [1, 1j] / 0.5 - expected)
+        errors.append(after["position"] @ [1, 1j] - (moved.real % 20 + 1j * (moved.imag % 20)))
+    yield small("against plain NumPy, over six steps", np.array(errors), 1e-12)
+
+
+@check
+def polarisation() -> Iterator[Measurement]:
+    pure = {"model.leaders.count": 0, "model.stop": None, "model.burn_in": 1.0}
+    found = solve("leader_follower", "discrete", 500.0, pure | {"model.noise": 0.0})
+    yield Measurement("without noise", float(found["polarisation"]), 1, 1e-6)
+    # With full noise N^(1/2) Φ has Rayleigh's law, independently at every step.
+    found = solve("leader_follower", "discrete", 501.0, pure | {"model.noise": 2 * math.pi})
+    tolerance = SIGMAS * math.sqrt((1 - math.pi / 4) / 1000)
+    yield Measurement(
+        "at full noise, times √N",
+        float(found["mean_polarisation"]) * 1000**0.5,
+        math.pi**0.5 / 2,
+        tolerance,
+    )
+    # One step from perfect order leaves ⟨cos U⟩ for U uniform on ±η/2.
+    ordered = {"model.noise": 2.0, "initial.angle": 1.0, "solver.particles": 20_000}
+    found = solve("leader_follower", "discrete", 0.5, pure | ordered)
+    yield Measurement(
+        "a step from order at η = 2",
+        float(found["polarisation"]),
+        math.sin(1),
+        SIGMAS * 0.14 / 20_000**0.5,
+    )

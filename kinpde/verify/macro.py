@@ -1,0 +1,96 @@
+"""The macroscopic solvers."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from kinpde.coefficients import Coefficients
+from kinpde.grid.waves import characteristic_speeds, rarefaction
+from kinpde.verify.checks import Measurement, check, order, small, study
+from kinpde.verify.harness import relative_l1, solve
+from kinpde.verify.kinetic import SMOOTH_LINE
+
+# Written out, so that an error in the coefficients cannot hide in both sides of a comparison.
+_AT_SIGMA_0_2 = Coefficients(0.8933831370441, 0.6945887650291, 0.2)
+_SCHEMES: dict[str, tuple[str, dict[str, Any]]] = {
+    "HLLE": ("macro", {"solver.flux": "hlle"}),
+    "Roe": ("macro", {"solver.flux": "roe"}),
+    "path": ("macro_path", {}),
+}
+
+
+def _rarefaction_error(scheme: str, changes: dict[str, Any]) -> float:
+    solver, own = _SCHEMES[scheme]
+    x = (np.arange(400) + 0.5) / 40
+    density, _ = rarefaction((x - 5) / 4, 2.0, (1.7, 0.5), 0, _AT_SIGMA_0_2)
+    states = {"initial.right.density": density[-1], "domain.cells": [400]}
+    return relative_l1(
+        solve("riemann_rarefaction", solver, 4.0, own | states | changes)["density"], density
+    )
+
+
+@check
+def exact_rarefaction() -> Iterator[Measurement]:
+    for scheme in _SCHEMES:
+        # A jump smeared over a cell costs about Δx/L = 2.5e-3, and first order several times that.
+        for degree, tolerance in ((1, 2e-2), (2, 4e-3)):
+            error = _rarefaction_error(scheme, {"solver.order": degree})
+            yield small(f"{scheme}, order {degree}: L¹ from the exact wave", error, tolerance)
+
+
+@check
+def wave_speeds() -> Iterator[Measurement]:
+    c, angle, k = _AT_SIGMA_0_2, 0.9, 2 * np.pi / 10
+    for family, speed in enumerate(characteristic_speeds(np.array(angle), c)):
+        slope = c.c1 * np.sin(angle) / (c.c1 * np.cos(angle) - speed)
+
+        def wave(x: np.ndarray, slope: float = slope) -> tuple[np.ndarray, np.ndarray]:
+            return 1 + 1e-6 * slope * np.cos(k * x), angle + 1e-6 * np.cos(k * x)
+
+        density = solve("periodic_wave", "macro", 2.0, SMOOTH_LINE | {"domain.cells": [400]}, wave)[
+            "density"
+        ]
+        phase = np.angle((density - 1) / slope @ np.exp(1j * k * (np.arange(400) + 0.5) / 40))
+        yield Measurement(
+            f"speed of a small wave of family {family}", phase / (2 * k), float(speed), 2e-4
+        )
+
+
+@check
+def mass_and_positivity() -> Iterator[Measurement]:
+    def parting(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.where(np.hypot(x - 5, y - 4) < 3, 1.0, 0.0), np.arctan2(y - 4, x - 5)
+
+    for scheme, (solver, own) in _SCHEMES.items():
+        balances = [
+            solve("periodic_wave", solver, 6.0, own | box, parting)["mass_balance"]
+            for kind in ("periodic", "reflect", "outflow")
+            for degree in (1, 2)
+            for box in [
+                {"domain.cells": [30, 23], "domain.boundary": [kind] * 2, "solver.order": degree}
+            ]
+        ]
+        # A negative density would be raised to zero, and show here as mass gained.
+        yield small(f"{scheme}: balance of a burst into vacuum", np.array(balances), 1e-12)
+
+
+@study
+def convergence() -> Iterator[Measurement]:
+    counts = (200, 400, 800, 1600)
+    for scheme, (solver, own) in _SCHEMES.items():
+        for degree in (1, 2):
+            changes = SMOOTH_LINE | own | {"solver.order": degree}
+            found = [
+                solve("periodic_wave", solver, 2.0, changes | {"domain.cells": [n]}) for n in counts
+            ]
+            errors = [relative_l1(b["density"], a["density"]) for a, b in itertools.pairwise(found)]
+            yield order(
+                f"{scheme}, order {degree}",
+                "Δx",
+                [10 / n for n in counts[:-1]],
+                errors,
+                degree,
+                0.2,
+            )
