@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
-from kinpde.errors import InputError, RunError
+from kinpde.errors import InputError, Interrupted, RunError
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -27,7 +27,8 @@ def execute(
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (InputError, RunError, OSError, MemoryError, KeyboardInterrupt) as error:
-        print(f"kinpde: {str(error) or type(error).__name__}", file=sys.stderr)
+        if error.args or not isinstance(error, Interrupted):  # Only rank 0 words a signal.
+            print(f"kinpde: {str(error) or type(error).__name__}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
 
 

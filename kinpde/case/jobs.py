@@ -112,7 +112,8 @@ class Job:
 
     def _load_start(self) -> Start:
         """Data from outside are loaded once, so that the run starts from what was hashed."""
-        problem, for_particles = self.run.problem, self.run.recipe.level == "particle"
+        problem = self.run.problem
+        for_particles = self.run.recipe.level == "particle" or problem.model.name == "swarm"
         with blaming(self.run.origin):
             start = self._loaded or load_start(problem, for_particles, self.own.initial)
         if isinstance(problem.initial, File | Function):

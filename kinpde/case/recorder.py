@@ -62,7 +62,7 @@ class Recorder:
     def _note_signal(self, number: int, frame: Any) -> None:
         self._signal = number
 
-    def _description(self) -> dict[str, str]:
+    def _description(self) -> dict[str, Any]:
         job, companions = self._job, json.dumps(self._companions)
         return {"case": job.run.toml(), "inputs": json.dumps(job.inputs), "companions": companions}
 
@@ -97,6 +97,8 @@ class Recorder:
         if requests:
             self._check_finite(state, clock)
             self._save(state, clock)
+        if requests > 1 and not self._ranks.is_root:
+            raise Interrupted
         if requests > 1:
             raise Interrupted(
                 f"{self._job.path}: stopped at t = {clock.time:g} with a checkpoint; "

@@ -156,7 +156,8 @@ def _describe(error: ErrorDetails, table: Any, prefix: str) -> str:
     context, path, kind = error.get("ctx", {}), [prefix] if prefix else [], error["type"]
     if isinstance(context.get("error"), InputError):
         return str(context["error"])
-    for step in error["loc"]:  # Pydantic adds the names of a union's members; leave them out.
+    steps: Any = error["loc"]
+    for step in steps:  # Pydantic adds the names of a union's members; leave them out.
         if isinstance(table, list) or (isinstance(table, dict) and step in table):
             table = table[step]
             path.append(str(step))

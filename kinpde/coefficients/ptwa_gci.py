@@ -10,6 +10,7 @@ identically, which removes the singularity, and the matrix is banded.
 import math
 from dataclasses import dataclass, field
 from numbers import Integral
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -54,7 +55,7 @@ class PtwaCoefficients(Coefficients):
             z = 1 / self.pressure
             weight = math.sqrt(special.i0e(z)) * np.exp(z * (1 - np.cos(theta)) / 2)
             value = weight * np.einsum("...k,...k->...", by_degree, polynomials)
-            return np.where(weight * (np.abs(polynomials) @ doubt) < 1e-3, value, np.nan)
+            return np.where(3 * weight * (np.abs(polynomials) @ doubt) < 1e-3, value, np.nan)
 
 
 def hermite(x: np.ndarray, count: int) -> np.ndarray:
@@ -143,7 +144,7 @@ def solve(lam: float, alpha: float, m: int, n: int) -> np.ndarray:
     sign = 2 * odd - 1
     # The shorter index runs fastest, which keeps the band narrow.
     j_stride, k_stride = (1, m + 1) if m <= n else (n + 1, 1)
-    order = "F" if m <= n else "C"
+    order: Literal["F", "C"] = "F" if m <= n else "C"
     width, size = j_stride + k_stride, (m + 1) * (n + 1)
     band = np.zeros((3 * width + 1, size), order="F")
     band[2 * width] = np.where(present, -lam * k, 1.0).ravel(order)

@@ -11,14 +11,16 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba import extending
 from numba.core import caching
 
+_njit: Any = numba.njit  # Its declared type lacks the options used here.
 _PACKAGE = Path(__file__).resolve().parents[1]
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile an entry point. It releases the GIL and is cached on disk where that is possible."""
-    compiled = numba.njit(function, nogil=True, error_model="numpy", **options)
+    compiled = _njit(function, nogil=True, error_model="numpy", **options)
     if _cache_folder() is not None and os.path.exists(function.__code__.co_filename):
         compiled._cache = _Cache(function)
     return compiled
@@ -31,7 +33,7 @@ def leaf(function: Callable[..., Any]) -> Any:
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a helper into its callers. It cannot allocate, so its array views cost nothing."""
-    return numba.njit(
+    return _njit(
         function,
         error_model="numpy",
         forceinline=True,
@@ -39,6 +41,11 @@ def inline(function: Callable[..., Any]) -> Any:
         no_cfunc_wrapper=True,
         _nrt=False,
     )
+
+
+def intrinsic(function: Callable[..., Any]) -> Any:
+    """numba's decorator for functions that emit LLVM code, made opaque to type checkers."""
+    return extending.intrinsic(function)
 
 
 def _candidate_folders() -> Iterator[Path]:

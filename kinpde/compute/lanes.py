@@ -50,7 +50,7 @@ def _vector(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     """Lower one argument: a number is broadcast, a tuple of them becomes a list."""
     if isinstance(kind, _Vector):
         return value
-    if isinstance(kind, types.BaseTuple):
+    if isinstance(kind, types.Tuple | types.UniTuple):
         items = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
         return [_vector(context, builder, *item) for item in items]
     number = context.cast(builder, value, kind, types.float64)

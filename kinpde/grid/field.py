@@ -41,7 +41,7 @@ class Field:
         """The view (plane, *cells) without ghosts of any array that is laid out as `data`."""
         rows = slice(self.first_row, self.first_row + self.rows)
         view = planes[:, rows, GHOSTS : GHOSTS + self.columns]
-        return view[(slice(None), *(0,) * (2 - self.domain.ndim))]
+        return view.squeeze(tuple(range(1, 3 - self.domain.ndim)))
 
     def own_part(self, values: np.ndarray) -> np.ndarray:
         """This rank's part of an array over the whole domain."""
@@ -88,7 +88,7 @@ class Field:
         return self.ranks.rank == 0, self.ranks.rank == self.ranks.size - 1
 
     def _ghost_rule(self, axis: int) -> tuple[np.ndarray, ...]:
-        """For each ghost line: its index, and per component the line, component and sign to copy."""
+        """Each ghost line's index, its source line, and per component the partner and sign."""
         kind, count = self.domain.boundary[axis], self.cells[axis]
         length = self.data.shape[3 - self.domain.ndim + axis]
         ghosts = np.r_[-GHOSTS:0, count : length - GHOSTS]

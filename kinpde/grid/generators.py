@@ -51,7 +51,8 @@ def generator(model: Alignment, space: VelocitySpace) -> Generator:
         alignment = -lam / spread * np.kron(raising, sine)
         nyquist_rate = min((spread * modes) ** 2 / lam, spread * modes)
     bases = [_basis(modes, degrees, parity) for parity in (0, 1)]
-    inverses = [np.linalg.pinv(basis) for basis in bases]
+    # The columns are orthogonal, with one or two entries of size 1, or none.
+    inverses = [(basis / np.maximum(1, np.abs(basis).sum(axis=0))).conj().T for basis in bases]
 
     def blocks(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         even, odd = ((inverses[p] @ matrix @ bases[p]).real for p in (0, 1))

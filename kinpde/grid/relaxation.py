@@ -87,7 +87,7 @@ def _low_faces(
     limited: bool,
     out: np.ndarray,
 ) -> None:
-    """The fluxes into the cells of row i from below: across rows if `across`, else along the row."""
+    """The fluxes into the cells of row i from below: across rows, or else along the row."""
     along = 1 - across
     last = data.shape[2] - WIDTH - GHOSTS - 1  # An overlapping group stays inside the row.
     for group in range(0, columns + along, WIDTH):

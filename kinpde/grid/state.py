@@ -32,14 +32,16 @@ class GridState(State):
 
     def frame(self, detailed: bool, last: bool) -> dict[str, Variable]:
         density, flux = self.moments()
-        mass = self._integral(density)
+        mass = float(self._integral(density))
         return {
             "density": self._variable(density),
             "flux": self._variable(flux, "component"),
             **diagnostics(
                 mass=mass,
                 outflow=float(self.outflow),
-                mass_balance=(mass + self.outflow - self.initial_mass) / (self.initial_mass or 1),
+                mass_balance=float(
+                    (mass + self.outflow - self.initial_mass) / (self.initial_mass or 1)
+                ),
                 polarisation=float(np.hypot.reduce(self._integral(flux), initial=0)) / (mass or 1),
             ),
         }

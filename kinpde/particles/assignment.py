@@ -64,7 +64,7 @@ def _fill(
     first: int,
     keep: int,
 ) -> int:
-    """Assign followers from `first` until only `keep` leaders have room; return the next follower."""
+    """Assign followers from `first` until only `keep` leaders have room; return the next."""
     free = grid.points.shape[1] - WIDTH
     for follower in range(first, len(leader_of)):
         if free == keep:

@@ -1,6 +1,6 @@
 """Agents of constant speed, kept sorted by cell."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -96,7 +96,9 @@ class Flock(ParticleState):
         self.planes, self._spare = self._spare, self.planes
         self._cells.sum_directions(self.planes, self.sums)
 
-    def for_each_group(self, kernel: object, nanoseconds_each: float, *args: object) -> None:
+    def for_each_group(
+        self, kernel: Callable[..., None], nanoseconds_each: float, *args: object
+    ) -> None:
         """Run `kernel(start, stop, planes, *args)` over all groups of lanes."""
         groups = padded(self.count) // WIDTH
         threads.share(kernel, groups, nanoseconds_each * self.count, self.planes, *args)

@@ -59,7 +59,7 @@ def _partition(values: np.ndarray, items: np.ndarray, low: int, high: int, pivot
         values[n], items[n] = values[front], items[front]
         values[front], items[front] = value, item
         front += np.uint64(value < pivot)
-    return np.int64(front)
+    return np.int64(front)  # type: ignore[return-value]
 
 
 @kernel

@@ -119,7 +119,7 @@ def _add(sums: np.ndarray, row: int, n: int, factor: Lanes, value: Lanes) -> Non
 
 @leaf
 def _add_round(step: _Step, work: _Work, count: int, number: int, idle: int) -> None:
-    """Add the partners that the block holds. The slot `idle`, if there is one, holds the agent itself."""
+    """Add the partners that the block holds. In the slot `idle` an agent meets itself."""
     terms, (block, agents, sums, lanes) = step.terms, work
     evaluate(terms, block, count)
     for n in range(0, count, WIDTH):

@@ -44,7 +44,8 @@ def order_parameters(position: np.ndarray, velocity: np.ndarray, model: Swarm) -
         speed, radius = _lengths(v), _lengths(r)
         terms = {"speed": speed, "velocity_variance": (v - drift) ** 2, "spread": radius**2}
         if dimensions > 1:
-            moment = np.cross(*(np.pad(a, ((0, 0), (0, 3 - dimensions))) for a in (r, v)))
+            widths = (0, 0), (0, 3 - dimensions)
+            moment = np.cross(np.pad(r, widths), np.pad(v, widths))
             terms |= {
                 "angular_momentum": moment[:, 2],
                 "absolute_angular_momentum": _lengths(moment),

@@ -145,7 +145,7 @@ def _turn_each(
 def _pull(
     x: np.ndarray, v: np.ndarray, place: np.ndarray, impulse: float, radius: float, softness: float
 ) -> None:
-    """Add impulse · φ toward a place, where φ is the sigmoid (2.7); negative softness gives 1 − φ."""
+    """Add impulse · φ toward a place, with the sigmoid (2.7); negative softness gives 1 − φ."""
     square = 0.0
     for axis in range(len(x)):
         square += (place[axis] - x[axis]) ** 2

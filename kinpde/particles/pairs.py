@@ -12,10 +12,9 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core.errors import NumbaError
-from numba.extending import intrinsic
 
 from kinpde.compute.functions import exp, log, scratch
-from kinpde.compute.jit import inline, kernel, leaf
+from kinpde.compute.jit import inline, intrinsic, kernel, leaf
 from kinpde.compute.lanes import (
     WIDTH,
     Lanes,
@@ -66,7 +65,8 @@ def terms_of(model: Swarm, box: Box, own_force: int = 0) -> Terms:
     def communication(h: Communication | None) -> tuple[float, ...]:
         return (h.strength, h.scale**2, h.gamma) if h else (0.0, 1.0, 0.0)
 
-    morse, zones, limits, cone = (0.0,) * 4, (0.0,) * 4, (0.0, math.inf) * 3, (-2.0, 1.0, 1.0)
+    morse, zones, cone = (0.0,) * 4, (0.0,) * 4, (-2.0, 1.0, 1.0)
+    limits: tuple[float, ...] = (0.0, math.inf) * 3
     if m := model.morse:
         pull, push = 1 / m.attraction_length, 1 / m.repulsion_length
         morse = (m.attraction * pull, pull, m.repulsion * push, push)
@@ -99,7 +99,7 @@ _compiled_forces: list[Any] = []
 
 
 def compiled_pair_force(force: PairForce) -> int:
-    """Compile `force(offset, v, w) → (fx, fy, fz)`, all 3-tuples, into a loop; return its address."""
+    """Compile `force(offset, v, w) → (fx, fy, fz)` into a loop; return its address."""
     compiled = numba.njit(getattr(force, "py_func", force), error_model="numpy")
 
     def add_to_block(pointer: Any, count: int) -> None:
@@ -120,7 +120,7 @@ def compiled_pair_force(force: PairForce) -> int:
             f"(offset, v, w) and returns three numbers. numba says: {error}"
         ) from None
     _compiled_forces.append(loop)
-    return loop.address
+    return _compiled_forces[-1].address
 
 
 @intrinsic

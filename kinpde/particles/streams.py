@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
 from kinpde.compute.functions import cos_sin, log
-from kinpde.compute.jit import inline, kernel
+from kinpde.compute.jit import inline, intrinsic, kernel
 from kinpde.compute.lanes import WIDTH, Lanes, load, sqrt
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)

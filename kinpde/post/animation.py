@@ -23,7 +23,7 @@ def animate(
     panels: Sequence[str] | None = None,
     fps: float = 10,
 ) -> Path:
-    """Write a GIF, or an MP4 if ffmpeg is installed, with one picture per frame of the first run."""
+    """Write a GIF, or an MP4 if ffmpeg is installed, from the frames of the first run."""
     results, path = named(sources), Path(out)
     if path.suffix.lower() not in (".gif", ".mp4"):
         raise refuse("out", str(path), "should end in .gif or .mp4")

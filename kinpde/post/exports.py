@@ -94,7 +94,7 @@ def _to_csv(result: Result, path_of: Callable[[str], Path]) -> list[Path]:
 def _write_table(path: Path, blocks: Iterator[dict[str, np.ndarray]]) -> Path:
     with path.open("w") as file:
         for block in blocks:
-            columns = {}
+            columns: dict[str, np.ndarray] = {}
             for name, values in block.items():
                 prefix = "" if name == "position" else f"{name}_"
                 parts = zip("xyz", values.T, strict=False) if values.ndim == 2 else ()

@@ -1,4 +1,4 @@
-"""Lay panels out as a figure. matplotlib is imported on first use, and its settings stay as they are."""
+"""Lay panels out as a figure. matplotlib is imported late, and its settings are left alone."""
 
 from __future__ import annotations
 
@@ -82,13 +82,13 @@ def compose(
     return layout([*in_rows(pictures, snapshots), *in_rows([*overlays, *more])])
 
 
-def in_rows(drawings: list[Drawing], columns: int | None = None) -> list[list[Drawing]]:
+def in_rows(drawings: Sequence[Drawing], columns: int | None = None) -> list[Sequence[Drawing]]:
     """Rows of about equal length, by default of at most three."""
     columns = columns or math.ceil(len(drawings) / math.ceil(len(drawings) / 3 or 1)) or 1
     return [drawings[first : first + columns] for first in range(0, len(drawings), columns)]
 
 
-def layout(rows: list[list[Drawing]]) -> Figure:
+def layout(rows: list[Sequence[Drawing]]) -> Figure:
     """A figure with one axes for each drawing."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure

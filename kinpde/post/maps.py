@@ -94,7 +94,7 @@ def density_map(
         _projected(result, "leader_" * bool(led) + name, frame, plane)
         for name in ("density", "flux")
     ]
-    _arrows(ax, edges, *moving, color="#E69F00" if led else "white")
+    _arrows(ax, edges, moving[0], moving[1], color="#E69F00" if led else "white")
     _mark_places(ax, result, plane)
 
 
@@ -155,7 +155,7 @@ def phase_space(ax: Any, result: Result, frame: int, top: float | None) -> None:
             else np.arctan2(velocity[:, 1], velocity[:, 0]) % (2 * math.pi)
         )
         kept = np.isfinite(position)
-        bins = [np.linspace(domain.lower[0], domain.upper[0], 101), 80]
+        bins: Any = [np.linspace(domain.lower[0], domain.upper[0], 101), 80]
         f, x, y = np.histogram2d(position[kept], second[kept], bins, density=True)
         f, occupied = f * result.read("diagnostics/mass", frame), y
     else:

@@ -50,9 +50,14 @@ class Result:
                 self.axes[name], self.shapes[name] = tuple(scales) or (name,), item.shape
 
         file.visititems(describe)
+        # A frame that is being committed just now may not have reached every dataset.
+        count = min(self.shapes[name][0] for name, axes in self.axes.items() if axes[0] == "time")
+        self.time = self.time[: min(count, int(self.time.argmax()) + 1)]
 
     def _using_file(self, action: Callable[[h5py.File], T]) -> T:
-        for attempts_left in (2, 1, 0):  # A running writer may commit between two of our reads.
+        for attempts_left in range(
+            4, -1, -1
+        ):  # A running writer may commit between two of our reads.
             try:
                 with reading(self._absolute) as file:
                     return action(file)

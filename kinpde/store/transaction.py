@@ -118,8 +118,10 @@ def _read_journal(journal: Path) -> list[tuple[int, bytes]]:
         content = journal.read_bytes()
     except FileNotFoundError:
         return []
-    patches, at = [], 4
-    while at < len(content) and (patches or zlib.crc32(content[4:]).to_bytes(4) == content[:4]):
+    patches: list[tuple[int, bytes]] = []
+    at = 4
+    whole = zlib.crc32(content[4:]).to_bytes(4) == content[:4]
+    while whole and at < len(content):
         offset, length = _ENTRY.unpack_from(content, at)
         at += _ENTRY.size + length
         patches.append((offset, content[at - length : at]))

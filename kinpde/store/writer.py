@@ -59,7 +59,9 @@ class Writer:
         """Set root attributes, and make them and the new frames permanent."""
         if self._output:
             for name, value in attributes.items():
-                self._file.attrs.modify(name, value)
+                # Rewriting a string moves it, under the feet of anyone who has the file open.
+                if self._file.attrs.get(name) != value:
+                    self._file.attrs.modify(name, value)
             self._output.commit(durable)
 
     def close(self) -> None:

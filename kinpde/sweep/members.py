@@ -63,11 +63,11 @@ def plan_sweep(
         table = validated(SweepTable, overridden(case.table, changes).get("sweep", {}), "sweep")
         fixed = flattened(overridden({}, changes))
         grid = dict(vary) or {k: v for k, v in flattened(table.vary).items() if k not in fixed}
-        for key, values in grid.items():
-            if not isinstance(values, list) or not values:
-                raise refuse(f"sweep.vary.{key}", values, "should be a list of values")
-            if len({json.dumps(value, default=str) for value in values}) < len(values):
-                raise refuse(f"sweep.vary.{key}", values, "repeats a value")
+        for key, axis in grid.items():
+            if not isinstance(axis, list) or not axis:
+                raise refuse(f"sweep.vary.{key}", axis, "should be a list of values")
+            if len({json.dumps(value, default=str) for value in axis}) < len(axis):
+                raise refuse(f"sweep.vary.{key}", axis, "repeats a value")
         if not (grid or seeds or "sweep" in case.table):
             raise InputError("has no [sweep]; give --vary or --seeds")
     together = [] if vary else [flattened(point) for point in table.points]

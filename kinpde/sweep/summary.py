@@ -98,7 +98,7 @@ class Summary:
     def draw(self, path: Path) -> None:
         """Each headline diagnostic against the first key, with a curve for each other setting."""
         drawings = [partial(self._draw_one, name, n == 0) for n, name in enumerate(self.headline())]
-        save(layout(in_rows(drawings)), path)  # type: ignore[arg-type]
+        save(layout(in_rows(drawings)), path)
 
     def _draw_one(self, name: str, legend: bool, ax: Any) -> None:
         key, *others = self.sweep.keys or ["run"]

@@ -12,7 +12,8 @@ from kinpde.errors import InputError, suggest
 from kinpde.models.domain import Domain
 
 NAMES = (
-    "density", "angle", "flux", "f", "theta", "v", "position", "velocity", "label", "curvature", "mass"
+    "density", "angle", "flux", "f", "theta", "v",
+    "position", "velocity", "label", "curvature", "mass"
 )  # fmt: skip
 _IGNORED = ("x", "y", "z", "time")
 
@@ -55,7 +56,7 @@ def _array(
 
 def _particles(arrays: Mapping[str, Any], domain: Domain) -> Sample:
     def vectors(name: str, count: int) -> np.ndarray:
-        shape = (count, *np.shape(arrays.get(name))[1:2])
+        shape = (count, *np.shape(arrays.get(name, ()))[1:2])
         values = _array(arrays, name, shape).reshape(count, -1)
         if not domain.ndim <= values.shape[1] <= max(2, domain.ndim):
             raise InputError(

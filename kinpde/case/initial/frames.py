@@ -1,4 +1,4 @@
-"""Initial data from a frame of a result file, of any level and on any grid that covers the case's."""
+"""Initial data from a frame of a result file, of any level and on any grid."""
 
 from dataclasses import dataclass
 

@@ -26,7 +26,7 @@ InitialFunction = Callable[..., Any]
 
 
 def load_start(problem: Problem, for_particles: bool, function: InitialFunction | None) -> Start:
-    """The initial data. A stored frame gives its own particles only to a particle solver."""
+    """The initial data. A stored frame gives its own particles only if `for_particles`."""
     initial, domain = problem.initial, problem.domain
     if isinstance(initial, Mixture):
         return initial
@@ -113,7 +113,7 @@ def _from_table(table: Columns, initial: File, domain: Domain) -> Fields | Sampl
         times = np.unique(columns["time"])
         rows = columns["time"] == times[chosen_frame(times, initial)]
         columns, lines = {name: values[rows] for name, values in columns.items()}, lines[rows]
-    arrays = {
+    arrays: dict[str, Any] = {
         name: columns[name]
         for name in ("density", "angle", "label", "curvature")
         if name in columns
@@ -150,7 +150,8 @@ def _grid_of(points: np.ndarray, lines: np.ndarray, domain: Domain) -> tuple[Dom
         raise InputError(
             f"has {points.shape[1]} coordinates, but the domain has {domain.ndim} axes"
         )
-    lower, upper, cells, flat = [], [], [], np.zeros(len(points), int)
+    lower, upper, cells = list[float](), list[float](), list[int]()
+    flat = np.zeros(len(points), int)
     for axis, x in enumerate(points.T):
         centres, index = np.unique(x, return_inverse=True)
         step = np.ptp(centres) / (len(centres) - 1) if len(centres) > 1 else domain.sides[axis]
@@ -162,8 +163,8 @@ def _grid_of(points: np.ndarray, lines: np.ndarray, domain: Domain) -> tuple[Dom
             gaps = np.diff(centres)
             odd = int(np.abs(gaps - np.median(gaps)).argmax()) + 1
             raise InputError(
-                f"line {lines[(index == odd).argmax()]}: {'xyz'[axis]} = {centres[odd]:g} breaks the "
-                "even spacing of the cells; is a row missing?"
+                f"line {lines[(index == odd).argmax()]}: {'xyz'[axis]} = {centres[odd]:g} breaks "
+                "the even spacing of the cells; is a row missing?"
             )
         ends = np.array([centres[0] - step / 2, centres[-1] + step / 2])
         own = np.array([domain.lower[axis], domain.upper[axis]])

@@ -41,7 +41,7 @@ def flock_sample(start: Start, problem: Problem, box: Box, count: int) -> tuple[
 def reservoirs(
     start: Start, problem: Problem, box: Box
 ) -> dict[tuple[int, int], tuple[np.ndarray, float]]:
-    """For `OpenEnds`: a sample of the outermost cells at each open side, and their mass per depth."""
+    """For `OpenEnds`: a sample of the cells at each open side, and their mass per depth."""
     rng, domain = random_source(problem.seed, 2), problem.domain
     fields, found = as_fields(start, domain), {}
     for axis in (axis for axis, kind in enumerate(domain.boundary) if kind == "outflow"):

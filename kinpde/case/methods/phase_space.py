@@ -52,7 +52,8 @@ class PhaseSpace(GridRecipe):
         # Half of a cell's own mass lies ahead of an agent and half behind.
         nudges = np.array([-1e-9, 1e-9]) * domain.spacing[0] * (offsets == 0)[:, None]
         table = np.array([
-            [tabulate(terms, offsets + nudge, heading) for nudge in nudges.T] for heading in (-1.0, 1.0)
+            [tabulate(terms, offsets + nudge, heading) for nudge in nudges.T]
+            for heading in (-1.0, 1.0)
         ]).mean(axis=1)  # fmt: skip
         operators: list[Operator] = [Drift(state, model, table, self.safety)]
         if not model.frozen:

@@ -63,8 +63,8 @@ class Spectral(GridRecipe):
             raise refuse("solver.nonlocal", True, "the published schemes are local; use kinetic")
         if model.sigma <= _SMALLEST_PUBLISHED_SIGMA:
             reason = (
-                f"the published schemes need sigma > {_SMALLEST_PUBLISHED_SIGMA}, since they amplify "
-                "round-off by exp(1/sigma); use the solver kinetic"
+                f"the published schemes need sigma > {_SMALLEST_PUBLISHED_SIGMA}, since they "
+                "amplify round-off by exp(1/sigma); use the solver kinetic"
             )
             raise refuse("model.sigma", model.sigma, reason)
 

@@ -1,0 +1,27 @@
+import time
+from pathlib import Path
+
+import numpy as np
+
+import kinpde
+
+ROOT = Path(__file__).parents[1]
+SHOCK = "riemann_shock --no-plots --set domain.cells=[50]"
+
+
+def assert_same_results(first, second, tolerance=0.0):
+    first, second = kinpde.open(first), kinpde.open(second)
+    assert set(first.axes) == set(second.axes)
+    for name in first.axes:
+        np.testing.assert_allclose(first[name], second[name], rtol=0, atol=tolerance, err_msg=name)
+
+
+def wait_for_frames(path, count, process):
+    """Block until a running process has stored so many frames."""
+    while not (Path(path).exists() and len(kinpde.open(path).time) >= count):
+        assert process.poll() is None, process.communicate()
+        time.sleep(0.005)
+
+
+def from_file(path, **more):
+    return {"initial": {"kind": "file", "path": str(path), **more}}

@@ -1,0 +1,75 @@
+"""The verification suite passes, and can fail."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from kinpde import coefficients
+from kinpde.grid import published, transport
+from kinpde.particles import alignment
+from kinpde.verify.checks import all_checks
+
+
+@pytest.mark.parametrize("check", all_checks(), ids=lambda check: check.name)
+def test_check_passes(check):
+    measurements = list(check.measure())
+    assert measurements
+    assert [found for found in measurements if not found.passed] == []
+
+
+def flip_a_sign(patch):
+    start = transport.Transport.__init__
+    patch.setattr(
+        transport.Transport, "__init__", lambda self, state, v, *rest: start(self, state, -v, *rest)
+    )
+
+
+def drop_the_projection(patch):
+    start = published.PublishedCollision.__init__
+    patch.setattr(published.PublishedCollision, "__init__", lambda *args: start(*args[:-1], False))
+
+
+def spoil_c2(patch):
+    right = coefficients.vicsek
+    patch.setattr(
+        coefficients, "vicsek", lambda sigma: replace(right(sigma), c2=1.01 * right(sigma).c2)
+    )
+
+
+def spoil_the_noise(patch):
+    advance = alignment.AngularNoise.advance
+    patch.setattr(
+        alignment.AngularNoise, "advance", lambda self, state, dt: advance(self, state, 1.1 * dt)
+    )
+
+
+@pytest.mark.parametrize(
+    ("mutation", "name"),
+    [
+        (flip_a_sign, "kinetic.riemann"),
+        (drop_the_projection, "kinetic.invariant"),
+        (spoil_c2, "macro.wave_speeds"),
+        (spoil_the_noise, "flocks.free_diffusion"),
+    ],
+)
+def test_a_planted_error_is_caught(mutation, name, monkeypatch, cli):
+    assert cli("verify", name).status == 0
+    mutation(monkeypatch)
+    done = cli("verify", name)
+    assert done.status == 1
+    assert "FAILED" in done.out
+    assert "Error" not in done.out
+
+
+def test_report_has_order_tables_and_plots(cli, tmp_path):
+    assert cli("verify", "vicsek_limit --out report").status == 0
+    text = (tmp_path / "report" / "report.md").read_text(encoding="utf-8")
+    assert "| λ | error | order |" in text
+    assert np.fromfile(tmp_path / "report" / "curvature.vicsek_limit.png", "S4", 1)[0] == b"\x89PNG"
+
+
+def test_unknown_check_is_refused(cli):
+    done = cli("verify", "kinetic.riemman")
+    assert done.status == 2
+    assert "kinetic.riemann" in done.err
