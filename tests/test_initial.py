@@ -73,6 +73,7 @@ def test_tables_as_people_save_them(name):
             "line 2: density = '1,250' could be a decimal or thousands",
         ),
         (CLEAN.replace("2.5", "NaN"), "line 3: density = 'NaN' is not a finite number"),
+        (CLEAN.replace("3.75", "#DIV/0!"), "line 3: x = '#DIV/0!'"),
         (CLEAN.replace("2.5", ""), "line 3: density = ''"),
         (CLEAN.replace("2.5", "-2.5"), "line 3: density = -2.5 is negative"),
         (CLEAN + "3.75,1,1\n", "line 6: repeats the cell of line 3"),

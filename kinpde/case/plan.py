@@ -111,7 +111,7 @@ class Case:
         own = _with_absolute_path(overridden(self.table, entry.set), self.folder)
         table = _with_absolute_path(overridden(own, changes), Path())
         problem = validated(Problem, {k: v for k, v in table.items() if k not in _TOP_KEYS})
-        with blaming(f"solver {name}"):
+        with blaming(f"solver {entry.solver if isinstance(entry.solver, str) else name}"):
             kind = recipe_class(recipe_table)
             _refuse_unknown(
                 _solver_keys(overridden({}, _solver_part(entry.set))), kind.known_keys()

@@ -24,6 +24,8 @@ _NAMES["v"] = "velocity_x"
 _SEPARATORS = (";", "\t", ",", "|", " ")
 # Fortran writes d for e, and drops the letter before an exponent of three digits.
 _NUMBER = re.compile(r"([+-]?(?:\d+[.,]?\d*|[.,]\d+))(?:[edq]([+-]?\d+)|([+-]\d{3}))?", re.I | re.A)
+# A spreadsheet's error, such as #N/A or #DIV/0!, is a bad value and no comment.
+_COMMENT = re.compile(r"%|#(?!(?:N/[ADV]|NV|[A-Z/0]+[!?]|#{3,})$)")
 _LIKE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -102,7 +104,7 @@ def _rows(
     width = max(n for n, cell in enumerate(header) if cell) + 1
     for line, text in lines:
         cells = _split(text, separator)
-        if not any(cells) or cells[0].startswith(("#", "%")) or cells == header:
+        if not any(cells) or _COMMENT.match(cells[0]) or cells == header:
             continue
         if len(cells) < width or any(cells[width:]):
             commas = "; decimal commas need another separator" if separator == "," else ""

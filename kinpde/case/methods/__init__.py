@@ -85,6 +85,8 @@ def _methods() -> dict[str, type[Recipe]]:
 
 def recipe_class(table: dict[str, Any]) -> type[Recipe]:
     """The method that a solver file names, or its level's usual one."""
+    if "level" not in table and "method" not in table:
+        raise InputError(f"solver.level is missing. {suggest('', _DEFAULT_METHODS)}")
     if "method" not in table and str(table.get("level")) not in _DEFAULT_METHODS:
         level = table.get("level")
         raise refuse("solver.level", level, f"unknown. {suggest(level, _DEFAULT_METHODS)}")
