@@ -5,7 +5,7 @@ import platform
 from importlib import import_module
 from pathlib import Path
 
-NAMES = ("kinetic", "macro", "flocks", "gci", "scaling", "swarms", "topological")
+NAMES = ("kinetic", "macro", "shock_speeds", "flocks", "gci", "scaling", "swarms", "topological")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument(
