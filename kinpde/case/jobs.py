@@ -5,7 +5,7 @@ import hashlib
 import json
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -49,8 +49,14 @@ class Job:
         }
 
     def identity(self) -> str:
-        """Ties a checkpoint to its run, however far that is extended."""
-        settings = self.settings() | {"time.end": None}
+        """Ties a checkpoint to its run, however far that is extended.
+
+        Defaults are left out, so that a release that adds a key still knows old checkpoints.
+        """
+        ignored: Any = {"time": {"end"}, "initial": {"path"}, "figure": True}
+        problem = self.run.problem.model_dump(exclude_defaults=True, exclude=ignored)
+        recipe = self.run.recipe.method, self.run.recipe.model_dump(exclude_defaults=True)
+        settings = problem, recipe, self.inputs
         return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()
 
     def decide(self, resume: bool, force: bool) -> Action:

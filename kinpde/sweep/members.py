@@ -19,7 +19,7 @@ class SweepTable(Section):
 
     Each of `points` sets keys that change together, and is combined with every value of `vary`.
     `set` holds for the whole sweep, `solvers` replace the case's runs, and `measure` names the
-    diagnostics to draw.
+    diagnostics to draw `against` a key, by default the first.
     """
 
     vary: Table = {}
@@ -28,6 +28,7 @@ class SweepTable(Section):
     set: Table = {}
     solvers: list[str] = []
     measure: list[str] = []
+    against: str | None = None
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,8 @@ def plan_sweep(
             points.append(Point(run.label, values, members))
     if all(point.refusal for point in points):
         raise InputError(points[0].refusal)
-    return Sweep([*grid, *joint], joint[1:], points, seeds, table.measure)
+    keys = sorted(dict.fromkeys([*grid, *joint]), key=lambda key: key != table.against)
+    return Sweep(keys, joint[1:], points, seeds, table.measure)
 
 
 def shown(value: Any) -> str:
