@@ -1,0 +1,45 @@
+"""Redraw the gallery in results/: `python docs/gallery.py [CASE...]`. Finished runs are reused."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+from PIL import Image
+
+from kinpde.case.plan import load_case
+from kinpde.case.settings import shipped
+
+ROOT = Path(__file__).resolve().parents[1]
+RESULTS, WIDTH = ROOT / "results", 1300
+
+
+def pictures(name: str) -> dict[str, Path]:
+    """A case's figures by their names in the gallery. A pure sweep shows only its summary."""
+    table, found = load_case(name).table, {}
+    if "figure" in table or "sweep" not in table:
+        found[f"{name}.png"] = RESULTS / name / f"{name}.png"
+    if "sweep" in table:
+        found[f"{name}_sweep.png"] = RESULTS / name / "sweep" / "sweep.png"
+    return found
+
+
+def header(path: Path) -> str:
+    """The comment that opens a case file."""
+    lines = path.read_text(encoding="utf-8").splitlines()
+    length = next(n for n, line in enumerate(lines) if not line.startswith("#"))
+    return "\n".join(line[2:] for line in lines[:length]).replace("*", r"\*")
+
+
+for name in sys.argv[1:] or shipped("case"):
+    subprocess.run([sys.executable, "-m", "kinpde.case", name], cwd=ROOT, check=True)
+    for target, source in pictures(name).items():
+        with Image.open(source) as image:
+            image.thumbnail((WIDTH, 4 * WIDTH), Image.Resampling.LANCZOS)
+            image.convert("RGB").quantize(dither=Image.Dither.NONE).save(
+                RESULTS / target, optimize=True
+            )
+
+parts = ["# Gallery\n\nWhat `kinpde case NAME` draws. `python docs/gallery.py` redraws this page."]
+for name, path in shipped("case").items():
+    parts += [f"## {name}", header(path), *(f"![{name}]({target})" for target in pictures(name))]
+(RESULTS / "README.md").write_text("\n\n".join(parts) + "\n", encoding="utf-8")

@@ -1,0 +1,72 @@
+"""The manual's examples run, its links lead somewhere, and it names every key."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import kinpde.sweep.members  # noqa: F401  (defines the last Section)
+from kinpde.case.methods import all_recipe_keys
+from kinpde.models.section import Section
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", ROOT / "results/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    """Blocks marked `bash` need a cluster or an install, and are not run."""
+    return re.findall(
+        r"^```(sh|python|toml|csv)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M
+    )
+
+
+@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+def test_examples_run(page):
+    names = {}
+    environment = os.environ | {
+        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    }
+    assert blocks(page)
+    for language, text in blocks(page):
+        if language == "python":
+            exec(text, names)
+        elif language == "sh":
+            done = subprocess.run(
+                ["bash", "-euc", text], env=environment, capture_output=True, text=True
+            )
+            assert (done.returncode, done.stderr) == (0, "")
+        else:
+            Path(text.split()[1]).write_text(text, encoding="utf-8")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, _, anchor in re.findall(
+        r"\]\(([^)#]+)(#([^)]+))?\)", page.read_text(encoding="utf-8")
+    ):
+        assert (page.parent / target).exists()
+        if anchor:
+            titles = re.findall(
+                r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.M
+            )
+            assert anchor in [
+                re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles
+            ]
+
+
+def test_every_key_is_documented():
+    def keys(kind):
+        return {*kind.known_keys(), *(key for sub in kind.__subclasses__() for key in keys(sub))}
+
+    text = (ROOT / "docs/cases.md").read_text(encoding="utf-8")
+    documented = {
+        word for code in re.findall(r"`(.+?)`", text) for word in re.findall(r"\w+", code)
+    }
+    assert (all_recipe_keys() | keys(Section)) - documented == set()
+
+
+def test_the_gallery_is_small():
+    assert 0 < sum(path.stat().st_size for path in (ROOT / "results").glob("*.png")) < 5e6
