@@ -156,6 +156,11 @@ REFUSALS = [
         "flock_merge --set solver.form=rejection --set model.cucker_smale.strength=2",
         "solver.rate_bound",
     ),
+    (
+        "flock_merge --set solver.form=rejection --set solver.rate_bound=0.5 "
+        "--set model.cone={p1=0.5,stochastic=true}",
+        "rate_bound",
+    ),
     ("mill --set model.cone={p1=0.2,p2=0.5}", "p2 = 0.5 must not exceed p1"),
     ("mill --solver mean_field_mc --set solver.particles=50", "solver.partners = 50"),
     ("cucker_smale_1d --set solver.max_speed=2", "solver.max_speed = 2"),

@@ -119,7 +119,6 @@ def test_the_grid_agrees_with_particles_with_all_terms(boundary):
         "velocity": {"shape": "gaussian", "mean": [1.0], "spread": 0.6},
     }
     model = TERMS | {
-        "zones": None,
         "noise": 0.1,
         "propulsion": {"a": 0.5, "b": 0.3},
         "epsilon": 0.004,
@@ -139,6 +138,13 @@ def test_the_grid_agrees_with_particles_with_all_terms(boundary):
         for name in ("density", "flux"):
             expected = grid[name].reshape(4, -1).mean(axis=1)
             np.testing.assert_allclose(found[name].ravel(), expected, atol=4 / count**0.5)
+
+
+def test_the_grid_reports_mass_that_starts_outside():
+    changes = {"domain.lower": [0.0], "solver.n_velocity": 40}
+    found = solve("cucker_smale_1d", "mean_field_grid", 0.01, changes)
+    assert found["mass_outside"] == pytest.approx(0.5, abs=0.01)
+    assert found["mass"] + found["mass_outside"] == pytest.approx(1, abs=1e-12)
 
 
 def test_own_forces_match_their_differential_equation():

@@ -37,10 +37,6 @@ class Ranks:
         """Every rank's value, on every rank."""
         return self._comm.allgather(value) if self._comm else [value]
 
-    def broadcast(self, value: Any) -> Any:
-        """Rank 0's value."""
-        return self._comm.bcast(value) if self._comm else value
-
     def sum(self, value: Any) -> Any:
         """The sum over ranks of a number or a small array."""
         return self._comm.allreduce(value) if self._comm else value

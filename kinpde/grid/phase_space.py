@@ -26,11 +26,15 @@ class PhaseState(GridState):
 
     components = 1
 
-    def __init__(self, domain: Domain, v: np.ndarray, own_f: np.ndarray, ranks: Ranks) -> None:
+    def __init__(
+        self, domain: Domain, v: np.ndarray, own_f: np.ndarray, outside: float, ranks: Ranks
+    ) -> None:
         self.v, self.dv = v, v[1] - v[0]
         self.field = Field(domain, [(np.arange(len(v))[::-1], np.ones(len(v)))], ranks)
         self.f[...] = own_f
         super().__init__(self.field)
+        self.outflow += outside
+        self.initial_mass += outside
 
     @property
     def f(self) -> np.ndarray:
@@ -72,14 +76,16 @@ def stencil_offsets(domain: Domain) -> tuple[np.ndarray, np.ndarray]:
 class Drift(Operator):
     """The part in v, by limited upwind fluxes and Heun's method. No mass crosses the ends of v.
 
-    `table` is (heading, quantity, offset): for left and right, the alignment rate, Motsch–Tadmor's
-    influence, the cone's weight and the push, at `stencil_offsets`.
+    `table` is (heading, quantity, offset), at `stencil_offsets`. For left and right it holds the
+    alignment rate, Motsch–Tadmor's influence and the push as the cone weights them, then the
+    influence itself.
     """
 
     def __init__(self, state: PhaseState, model: Swarm, table: np.ndarray, cfl: float) -> None:
-        rate, influence, sight, push = table.transpose(1, 0, 2)
-        seen = [sight * quantity for quantity in (rate, rate, influence, influence, push)]
-        stencils = np.vstack([*seen, influence[:1]]) * stencil_offsets(state.domain)[1]
+        rate, influence, push, bare = table.transpose(1, 0, 2)
+        influence, bare = (values / (bare.max() or 1.0) for values in (influence, bare))
+        stencils = np.vstack([rate, rate, influence, influence, push, bare[:1]])
+        stencils *= stencil_offsets(state.domain)[1]
         self._convolve = Convolution(state.field, stencils)
         self._noise = model.noise
         self._faces = (state.v[1:] + state.v[:-1]) / 2

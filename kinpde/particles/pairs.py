@@ -71,7 +71,7 @@ def terms_of(model: Swarm, box: Box, own_force: int = 0) -> Terms:
         pull, push = 1 / m.attraction_length, 1 / m.repulsion_length
         morse = (m.attraction * pull, pull, m.repulsion * push, push)
     if z := model.zones:
-        zones = (z.repulsion, z.alignment, z.attraction, z.core**2)
+        zones = (z.repulsion, z.alignment, z.attraction, max(z.core**2, 1e-300))
         if z.radii:
             limits = tuple(r**2 for r in (0.0, z.radii[0], *z.radii[:2], *z.radii[1:]))
     if c := model.cone:
@@ -264,12 +264,13 @@ def evaluate(terms: Terms, block: np.ndarray, count: int) -> None:
 
 
 def tabulate(terms: Terms, offsets: np.ndarray, heading: float) -> np.ndarray:
-    """Rows RATE, INFLUENCE, SIGHT and PUSH for partners at offsets along a line."""
+    """For partners along a line: the rate, influence and push as seen, then the bare influence."""
     block, parts = new_block(), []
     block[OWN] = heading
     for first in range(0, len(offsets), SLOTS):
         part = offsets[first : first + SLOTS]
         block[THERE, : len(part)] = part
         evaluate(terms, block, len(part))
-        parts.append(block[[RATE, INFLUENCE, SIGHT, PUSH], : len(part)])
+        seen = block[[RATE, INFLUENCE, PUSH]] * block[SIGHT]
+        parts.append(np.vstack([seen, block[INFLUENCE]])[:, : len(part)])
     return np.hstack(parts)

@@ -4,14 +4,13 @@ import itertools
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import distance
 
 from kinpde.compute.jit import kernel
 
 _NODES_PER_WIDTH = 8
 _REACH = 3  # widths; the Gaussian is 1e-4 there
 _LARGEST_GRID = 2**19
-# Up to this many places, summing directly is no dearer than binning once.
-_FEW = 2
 
 
 def gaussian_mean(places: np.ndarray, points: np.ndarray, width: float) -> np.ndarray:
@@ -19,15 +18,23 @@ def gaussian_mean(places: np.ndarray, points: np.ndarray, width: float) -> np.nd
 
     Both arrays are (item, axis). The error is below 0.005 per axis even if all points coincide.
     """
-    if len(places) <= _FEW or not len(points):
-        sums = [np.exp(-(((points - place) / width) ** 2).sum(axis=1)).sum() for place in places]
-        return np.array(sums) / max(1, len(points))
-    low, spacing = places.min(axis=0) - _REACH * width, width / _NODES_PER_WIDTH
-    shape = np.ceil((places.max(axis=0) + _REACH * width - low) / spacing) + 1
+    return _gaussian_sum(places, points, width) / max(1, len(points))
+
+
+def _gaussian_sum(places: np.ndarray, points: np.ndarray, width: float) -> np.ndarray:
+    low, high = places.min(axis=0) - _REACH * width, places.max(axis=0) + _REACH * width
+    points, spacing = (
+        points[((points >= low) & (points <= high)).all(axis=1)],
+        width / _NODES_PER_WIDTH,
+    )
+    shape = np.ceil((high - low) / spacing) + 1
+    # A node of the grid costs about as much as five pairs, and so does binning a point.
+    if len(places) * len(points) <= 5 * (min(shape.prod(), _LARGEST_GRID) + len(points)):
+        return np.exp(-distance.cdist(places, points, "sqeuclidean") / width**2).sum(axis=1)
     if shape.prod() > _LARGEST_GRID:  # Places far apart get grids of their own.
         values = np.empty(len(places))
         for half in np.array_split(np.argsort(places[:, shape.argmax()]), 2):
-            values[half] = gaussian_mean(places[half], points, width)
+            values[half] = _gaussian_sum(places[half], points, width)
         return values
     grid = np.zeros(shape.astype(int))
     corners = np.array(list(itertools.product((0, 1), repeat=len(low))))
@@ -36,7 +43,7 @@ def gaussian_mean(places: np.ndarray, points: np.ndarray, width: float) -> np.nd
     variance = _NODES_PER_WIDTH**2 / 2
     grid = ndimage.gaussian_filter(grid, np.sqrt(variance - 1 / 3), mode="constant", truncate=4.5)
     values = ndimage.map_coordinates(grid, ((places - low) / spacing).T, order=1)
-    return np.minimum(1.0, values * (2 * np.pi * variance) ** (len(low) / 2) / len(points))
+    return np.minimum(len(points), values * (2 * np.pi * variance) ** (len(low) / 2))
 
 
 @kernel

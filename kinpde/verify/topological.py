@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.spatial import distance
 
 from kinpde.particles.kdtree import build as build_tree
 from kinpde.particles.kdtree import nearest, new_search
@@ -79,10 +80,11 @@ def leader_fraction() -> Iterator[Measurement]:
 def gaussian_densities() -> Iterator[Measurement]:
     rng = np.random.default_rng(2)
     for dimensions in (1, 2, 3):
-        places, errors = rng.normal(size=(200, dimensions)), []
-        places[:3] += 1e4  # These need a grid of their own.
-        for points in (rng.normal(size=(500, dimensions)), np.full((5, dimensions), 0.123)):
-            exact = np.exp(-((places[:, None] - points) ** 2).sum(axis=2) / 0.8**2).mean(axis=1)
+        # So many pairs that binning is the cheaper way; a few places need a grid of their own.
+        places, errors = rng.uniform(-1, 1, (1500, dimensions)), []
+        places[:3] += 1e4
+        for points in (rng.normal(size=(4000, dimensions)), np.full((4000, dimensions), 0.123)):
+            exact = np.exp(-distance.cdist(places, points, "sqeuclidean") / 0.8**2).mean(axis=1)
             errors.append(gaussian_mean(places, points, 0.8) - exact)
         yield small(f"binned against summed in {dimensions}D", np.array(errors), 0.005 * dimensions)
 

@@ -13,6 +13,8 @@ from kinpde.models.section import Positive, PositiveCount
 from kinpde.models.swarm import Swarm
 from kinpde.splitting import Operator, Solver
 
+_SAMPLES = 32
+
 
 class PhaseSpace(GridRecipe):
     """`n_velocity` cells cover the velocities from −`max_speed` to `max_speed`."""
@@ -46,15 +48,15 @@ class PhaseSpace(GridRecipe):
             self.max_speed / self.n_velocity
         )
         state = PhaseState(
-            domain, v, phase_density(setting.start, setting.problem, v, ranks), ranks
+            domain, v, *phase_density(setting.start, setting.problem, v, ranks), ranks
         )
         terms, offsets = terms_of(model, box_of(domain)), stencil_offsets(domain)[0]
-        # Half of a cell's own mass lies ahead of an agent and half behind.
-        nudges = np.array([-1e-9, 1e-9]) * domain.spacing[0] * (offsets == 0)[:, None]
+        # Means over each cell, since cones and zones jump inside cells.
+        shifts = ((np.arange(_SAMPLES) + 0.5) / _SAMPLES - 0.5) * domain.spacing[0]
         table = np.array([
-            [tabulate(terms, offsets + nudge, heading) for nudge in nudges.T]
+            np.mean([tabulate(terms, offsets + shift, heading) for shift in shifts], axis=0)
             for heading in (-1.0, 1.0)
-        ]).mean(axis=1)  # fmt: skip
+        ])  # fmt: skip
         operators: list[Operator] = [Drift(state, model, table, self.safety)]
         if not model.frozen:
             weights = np.full(len(v), state.dv)

@@ -8,7 +8,7 @@ from kinpde.case.methods import Setting
 from kinpde.case.methods.common import ParticleRecipe
 from kinpde.case.problem import Problem
 from kinpde.errors import InputError, refuse
-from kinpde.models.leaders import TargetRates
+from kinpde.models.leaders import DensityRates, TargetRates
 from kinpde.models.section import Positive, PositiveCount
 from kinpde.models.swarm import Swarm
 from kinpde.splitting import Operator, Solver
@@ -55,6 +55,15 @@ class _SwarmRecipe(ParticleRecipe):
                 raise refuse(f"model.leaders.switching.{key}", rate, reason)
             if isinstance(switching, TargetRates) and not self.topological:
                 raise refuse("model.leaders.switching.kind", "target", "needs a topological solver")
+        leaders = model.leaders
+        global_terms = leaders and (
+            leaders.centre_strength or isinstance(leaders.switching, DensityRates)
+        )
+        if global_terms and "periodic" in problem.domain.boundary:
+            reason = (
+                "the leaders' centre of mass and concentrations do not wrap round periodic sides"
+            )
+            raise refuse("domain.boundary", problem.domain.boundary, reason)
         self.check_step(model)
 
     def check_step(self, model: Swarm) -> None:
@@ -110,7 +119,7 @@ class _BinaryRecipe(_SwarmRecipe):
 
     form: Literal["strength", "rejection"] = "strength"
     rate_bound: Positive = 1.0
-    influence_samples: PositiveCount = 16
+    influence_samples: PositiveCount = 32
 
     def check_step(self, model: Swarm) -> None:
         if self.dt and self.dt > model.epsilon:
@@ -118,7 +127,8 @@ class _BinaryRecipe(_SwarmRecipe):
         # H/H̄ is at most the number of samples, since the partner is one of them.
         rate = model.pair_rate + self.influence_samples * bool(model.motsch_tadmor)
         if self.form == "rejection":
-            if rate * (model.cone.p1 if model.cone else 1) > self.rate_bound * (1 + 1e-12):
+            rate *= model.cone.p1 if model.cone and not model.cone.stochastic else 1
+            if rate > self.rate_bound * (1 + 1e-12):
                 reason = f"is below the largest interaction rate, {rate:g}"
                 raise refuse("solver.rate_bound", self.rate_bound, reason)
             rate = self.rate_bound
