@@ -8,6 +8,10 @@ class InputError(ValueError):
     """A setting or a file cannot be used. Commands exit with status 2."""
 
 
+class ForeignFile(InputError):
+    """A file is not the result of a run."""
+
+
 class RunError(RuntimeError):
     """A run stopped before its end. Commands exit with status 1."""
 

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 import xarray
 
 import kinpde
+from kinpde.case.own_code import OwnCode
 from kinpde.case.plan import load_case
 from kinpde.case.settings import shipped
 from kinpde.post.figures import plot
@@ -231,6 +233,52 @@ def test_own_operators_run_and_count_as_settings():
     kinpde.run(*arguments, operators=[Decay(0.5)])
     with pytest.raises(kinpde.InputError, match="operators was"):
         kinpde.run(*arguments, operators=[Decay(0.6)])
+
+
+def test_own_code_is_told_apart_however_it_holds_its_values():
+    def holders(rate):
+        class Base(kinpde.Operator):
+            _rate = rate
+
+            def advance(self, state, dt):
+                pass
+
+        class Derived(Base):
+            pass
+
+        return (
+            Derived(),
+            Decay(partial(max, rate)),
+            Decay(Decay(rate).advance),
+            Decay(lambda *, r=rate: r),
+        )
+
+    for first, same, other in zip(holders(1), holders(1), holders(2), strict=True):
+        digests = [OwnCode(operators=[operator]).digests() for operator in (first, same, other)]
+        assert digests[0] == digests[1] != digests[2]
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        {"operators": [Decay]},
+        {"initial": "a.csv"},
+        {"set": ["a=1"]},
+        {"resume": True, "force": True},
+    ],
+)
+def test_wrong_arguments_are_refused(wrong):
+    with pytest.raises(kinpde.InputError, match=next(iter(wrong))):
+        kinpde.run("relaxation", **wrong)
+    assert not os.listdir()
+
+
+def test_a_result_never_mixes_two_runs():
+    old = kinpde.run("relaxation", "kinetic")["kinetic"]
+    np.testing.assert_array_equal(old.read("f", slice(None, None, -3)), old.f[::-3])
+    kinpde.run("relaxation", "kinetic", {"initial.density": 7}, force=True)
+    with pytest.raises(kinpde.InputError, match="replaced"):
+        old.read("density")
 
 
 class Shear(kinpde.Operator):

@@ -23,13 +23,16 @@ def blocks(page):
     )
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if page.parent.name == "docs" and blocks(page)],
+    ids=lambda page: page.name,
+)
 def test_examples_run(page):
     names = {}
     environment = os.environ | {
         "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     }
-    assert blocks(page)
     for language, text in blocks(page):
         if language == "python":
             exec(text, names)

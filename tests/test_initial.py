@@ -137,6 +137,9 @@ def test_a_table_of_particles():
     assert found["position"].tolist() == [[-4, 1.5], [4, 0], [4.5, 0]]
     assert found["velocity"].tolist() == [[0, 1], [-1, 0], [1, 0]]
     np.testing.assert_allclose(start(changes, "kinetic", "vortex")["density"], found["density"])
+    smaller = changes | {"domain.upper": [3, 5], "domain.boundary": ["periodic"] * 2}
+    for name in ("particles", "macro"):
+        assert start(smaller, name, "vortex")["mass"] == pytest.approx(6)
     assert start(from_file("birds.csv"), "direct", "mill")["velocity"][0].tolist() == [0, 2]
 
 

@@ -71,6 +71,7 @@ def test_plot(plane, cli):
         figure.axes[1].lines[0].get_ydata(), plane["macro"].density[-1].mean(axis=1)
     )
     assert figure.axes[0].collections[0].cmap.name == "twilight"
+    assert cli("post", "plot macro.h5 --time -1").status == 2
     assert "nothing for the panel 'psi'" in cli("post", "plot macro.h5 --panel psi").err
 
 
@@ -123,6 +124,7 @@ def test_exported_tables_start_a_run(plane, cli):
     ):
         found = observe(build("periodic_wave", solver, grid | from_file(f"{solver}_{table}.csv")))
         np.testing.assert_allclose(found[name], plane[solver][name][-1], atol=1e-14)
+        assert found["mass"] == pytest.approx(plane[solver].diagnostics["mass"][-1])
 
 
 @pytest.mark.parametrize(

@@ -56,6 +56,7 @@ def test_stopping_resuming_and_extending_change_no_bit(case, solver, changes, mo
         kinpde.run(case, solver, changes | {"time.end": 1.0}, out="parts")
     assert kinpde.open(f"parts/{solver}.h5").status == "running"
     shutil.move("parts", "moved")
+    Path("moved/._stray.h5").write_text("not ours")
     done = cli("case", "--resume --out moved --no-plots")
     assert "resuming from t = 0." in done.out
     assert cli("case", "moved --resume --no-plots --set time.end=2").status == 0

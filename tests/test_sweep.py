@@ -60,6 +60,9 @@ def test_means_intervals_and_reuse(cli):
         "--vary model.noise=0.5,2 --vary model.leaders.placement=grid,centre --seeds 4 --threads 1",
     )
     assert "4 run, 12 reused" in again.out
+    before, grid = rows(), "--vary model.noise=2 --vary model.leaders.placement=grid"
+    assert cli("sweep", SMALL, grid, "--set model.speed=1").status == 2
+    assert rows() == before
 
 
 def test_failed_members_do_not_stop_the_others(cli):

@@ -52,6 +52,10 @@ def _run(args: argparse.Namespace) -> int:
         if from_folder:
             from kinpde.case.runner import stored_runs
 
+            if args.solver or (args.case and args.out):
+                raise InputError(
+                    "a folder resumes in place with its own runs; drop --solver and --out"
+                )
             folder = Path(args.case or args.out)
             name, runs = folder.resolve().name, stored_runs(folder, changes)
         else:

@@ -9,6 +9,7 @@ from kinpde.case.own_code import OwnCode
 from kinpde.case.plan import Source, load_case
 from kinpde.case.runner import Options, carry_out
 from kinpde.compute.ranks import world
+from kinpde.errors import refuse
 from kinpde.splitting import Operator
 from kinpde.store.reader import Result
 
@@ -35,12 +36,14 @@ def run(
     named as in a .npz file. `pair_force(offset, v, w)` maps three 3-tuples to a swarm's pair force
     and is compiled by numba. `operators` join the splitting.
     """
-    loaded = load_case(case)
+    loaded, own = load_case(case), OwnCode(initial, pair_force, operators)
+    if not isinstance(set, Mapping | None):
+        raise refuse("set", set, 'must be a dict, such as {"model.sigma": 0.3}')
     changes = {**(set or {}), **({"initial": {"kind": "function"}} if initial else {})}
     outcomes = carry_out(
         loaded.runs(solver, changes),
         Path("results", loaded.name) if out is None else Path(out),
         Options(resume, force, threads, world()),
-        OwnCode(initial, pair_force, operators),
+        own,
     )
     return {label: outcome.result for label, outcome in outcomes.items()}

@@ -62,7 +62,7 @@ class Job:
     def decide(self, resume: bool, force: bool) -> Action:
         """Compare with the file that is there, and refuse to mix or lose results."""
         self.stored_times, self.clock, self.wall_seconds = [], None, 0.0
-        if (force and not resume) or not self.path.exists():
+        if force or not self.path.exists():
             self._identify_inputs(None)
             return "start"
         try:
@@ -88,7 +88,8 @@ class Job:
             raise InputError(f"{self.path} was made with other settings: {differences}. {advice}")
         stopped_early = result.time[-1] < old.get("time.end", 0)
         if result.status == "complete" and (not changed or stopped_early):
-            return "reuse"
+            # A hash cannot see all that code depends on, so such a result is never just reused.
+            return "start" if self.own.digests() and not resume else "reuse"
         self.stored_times, self.wall_seconds = result.time.tolist(), result.attrs["wall_seconds"]
         self.clock = checkpoint.saved_clock(self.path, self.identity())
         return "resume"

@@ -165,6 +165,6 @@ def _refuse_unknown(keys: Table, known: Sequence[str] | set[str]) -> None:
 def _with_absolute_path(table: Table, folder: Path) -> Table:
     initial = table.get("initial")
     if isinstance(initial, dict) and isinstance(initial.get("path"), str):
-        path = Path(initial["path"].replace("\\", os.sep)).expanduser()
+        path = os.path.expanduser(initial["path"].replace("\\", os.sep))
         initial["path"] = os.path.abspath(folder / path)
     return table

@@ -12,8 +12,9 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from kinpde.case.jobs import Job
 from kinpde.case.runner import Outcome
 from kinpde.commands import console, print_table
-from kinpde.errors import InputError
+from kinpde.errors import InputError, suggest
 from kinpde.post.comparison import final_distance
+from kinpde.post.panels import SERIES
 from kinpde.splitting import Clock, Observer, State
 from kinpde.store.reader import Result
 
@@ -83,6 +84,10 @@ def conclude(outcomes: dict[str, Outcome], figure: Path | None) -> None:
 
         save(plot(results), figure, figure.with_suffix(".pdf"))
         print(f"figure: {figure}")
+        known = {name for result in results for name in result.axes if name.startswith(SERIES)}
+        for name in results[0].case["figure"]["panels"]:
+            if name.startswith(SERIES) and name not in known:
+                print(f"figure: left out {name}, which no run has. {suggest(name, known)}")
     macro = next((r for r in results if r.case["run"][0]["solver"]["level"] == "macro"), None)
     rows = []
     for label, outcome in outcomes.items():

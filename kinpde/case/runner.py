@@ -1,10 +1,9 @@
 """Carry out runs: check them all first, then take them in turn."""
 
 import json
-import tempfile
 import tomllib
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,10 +18,10 @@ from kinpde.case.recorder import Recorder
 from kinpde.case.settings import blaming
 from kinpde.compute import threads as threading
 from kinpde.compute.ranks import SERIAL, Ranks
-from kinpde.errors import InputError, refuse
+from kinpde.errors import ForeignFile, InputError, refuse
 from kinpde.post.panels import check_panels
 from kinpde.splitting import Observer, Solver, integrate
-from kinpde.store.files import exclusive
+from kinpde.store.files import exclusive, make_folder
 from kinpde.store.reader import Result
 
 Watcher = Callable[[Job], AbstractContextManager[Observer]]
@@ -36,6 +35,10 @@ class Options:
     force: bool = False
     threads: int | None = None
     ranks: Ranks = SERIAL
+
+    def __post_init__(self) -> None:
+        if self.resume and self.force:
+            raise InputError("--resume carries on and --force starts anew; give only one")
 
 
 @dataclass(frozen=True)
@@ -110,15 +113,6 @@ def _carry_out(
     return Outcome(Result(job.path), action)
 
 
-def make_folder(folder: Path) -> None:
-    """Create an output folder, or refuse one that cannot be written."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise refuse("--out", str(folder), f"cannot be written: {error.strerror}") from None
-
-
 def _refuse_replacing_inputs(jobs: list[Job]) -> None:
     targets = {job.path.resolve() for job in jobs}
     for job in jobs:
@@ -129,9 +123,12 @@ def _refuse_replacing_inputs(jobs: list[Job]) -> None:
 
 def stored_runs(folder: Path, changes: Mapping[str, Any]) -> list[Run]:
     """The runs that a folder's files describe, with those that had not yet begun."""
-    results = [Result(path) for path in sorted(folder.glob("*.h5")) if path.name != "sweep.h5"]
+    results = []
+    for path in sorted(folder.glob("*.h5")):
+        with suppress(ForeignFile):
+            results.append(Result(path))
     if not results:
-        raise InputError(f"{folder}: holds no run to resume")
+        raise InputError(f"{folder}: holds no run to resume; a sweep resumes by its own command")
     tables = {}
     for result in results:
         for table in map(tomllib.loads, json.loads(result.attrs["companions"])):

@@ -32,7 +32,7 @@ def shipped(kind: str) -> dict[str, Path]:
 
 def locate(kind: str, name: str | os.PathLike[str], folder: Path = Path()) -> Path:
     """The file that a name stands for: a shipped one, or a path from `folder`."""
-    known, path = shipped(kind), folder / Path(name).expanduser()
+    known, path = shipped(kind), folder / os.path.expanduser(name)
     if isinstance(name, str) and name in known:
         return known[name]
     if path.is_file():

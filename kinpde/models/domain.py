@@ -27,7 +27,9 @@ class Domain(Section):
                     f"{key} = {value} needs one entry per axis of lower = {self.lower}"
                 )
         if not all(0 < side < math.inf for side in self.sides):
-            raise ValueError(f"upper = {self.upper} must exceed lower = {self.lower} on every axis")
+            raise ValueError(
+                f"upper = {self.upper} must exceed lower = {self.lower} by a finite length"
+            )
         return self
 
     @property

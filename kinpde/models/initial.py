@@ -13,11 +13,13 @@ from kinpde.models.section import (
     Section,
 )
 
+_MODERATE = Field(le=1e100)  # Solvers square the momentum.
+
 
 class Side(Section):
     """An equilibrium: its density and the angle of its mean direction."""
 
-    density: NonNegative
+    density: Annotated[NonNegative, _MODERATE]
     angle: Real
 
 
@@ -39,7 +41,7 @@ class Uniform(Section):
     """
 
     kind: Literal["uniform"] = "uniform"
-    density: Positive = 1.0
+    density: Annotated[Positive, _MODERATE] = 1.0
     angle: Real | None = None
     perturbation: Annotated[Fraction, Field(le=0.5)] = 0.01
 
@@ -51,7 +53,7 @@ class Wave(Section):
     """
 
     kind: Literal["wave"] = "wave"
-    density: Positive = 1.0
+    density: Annotated[Positive, _MODERATE] = 1.0
     angle: Real = 0.0
     density_amplitude: Fraction = 0.0
     angle_amplitude: Real = 0.0
@@ -61,7 +63,7 @@ class Harmonic(Section):
     """f = (density/2π)(1 + amplitude cos(mode θ))(1 + perturbation cos(θ − φ)), with φ seeded."""
 
     kind: Literal["harmonic"] = "harmonic"
-    density: Positive = 1.0
+    density: Annotated[Positive, _MODERATE] = 1.0
     mode: Annotated[PositiveCount, Field(le=60)] = 2
     amplitude: Fraction = 1.0
     perturbation: Fraction = 1e-3

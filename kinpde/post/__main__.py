@@ -7,6 +7,7 @@ from pathlib import Path
 
 from kinpde import post
 from kinpde.commands import execute, positive_count, print_table
+from kinpde.errors import InputError
 from kinpde.post.figures import save
 
 
@@ -86,6 +87,8 @@ def _compare(args: argparse.Namespace) -> None:
 
 def _export(args: argparse.Namespace) -> None:
     """write CSV tables, or a time series for ParaView"""
+    if args.out and len({path.stem for path in args.files}) < len(args.files):
+        raise InputError("files of the same name would overwrite each other's exports; drop --out")
     for path in args.files:
         print(*post.export(path, args.format, args.out), sep="\n")
 

@@ -14,6 +14,7 @@ from kinpde.errors import InputError, RunError, refuse
 from kinpde.post.figures import chosen_panels, compose
 from kinpde.post.panels import SERIES
 from kinpde.post.runs import Sources, named
+from kinpde.store.files import make_folder
 from kinpde.store.reader import Result
 
 
@@ -35,7 +36,7 @@ def animate(
     moving = (
         chosen if panels else [name for name in chosen if not name.startswith(SERIES)] or chosen
     )
-    path.parent.mkdir(parents=True, exist_ok=True)
+    make_folder(path.parent)
     (_write_gif if path.suffix.lower() == ".gif" else _write_mp4)(
         _pictures(results, moving), path, fps
     )

@@ -10,6 +10,7 @@ import numpy as np
 from kinpde.errors import InputError, refuse
 from kinpde.post import vtk
 from kinpde.post.runs import Source, domain_of, has_frame, opened
+from kinpde.store.files import make_folder
 from kinpde.store.reader import Result
 
 Frames = Iterator[tuple[int, dict[str, np.ndarray]]]
@@ -29,7 +30,7 @@ def export(
     if format == "vtk" and "density" not in result:
         raise InputError(f"{result.path}: holds no fields in space; export it as csv")
     folder = result.path.parent if out is None else Path(out)
-    folder.mkdir(parents=True, exist_ok=True)
+    make_folder(folder)
     stem = result.path.stem
     return (_to_csv if format == "csv" else _to_vtk)(result, lambda part: folder / f"{stem}_{part}")
 
@@ -50,11 +51,14 @@ def _field_frames(result: Result, axes: tuple[str, ...]) -> Frames:
 
 
 def _particle_frames(result: Result) -> Frames:
+    mass = sum(result.diagnostics.get(name, [0.0])[0] for name in ("mass", "mass_outside"))
+    weight = mass / result.case["run"][0]["solver"]["particles"]
     for frame in range(len(result.time)):
         if has_frame(result, "position", frame):
             values = {name: result.read(name, frame) for name in _on_axes(result, ("particle",))}
             present = np.flatnonzero(np.isfinite(values["position"][:, 0]))
-            yield frame, {"particle": present, **{k: v[present] for k, v in values.items()}}
+            columns = {"particle": present, **{k: v[present] for k, v in values.items()}}
+            yield frame, columns | {"mass": np.full(len(present), weight)}
 
 
 def _to_vtk(result: Result, path_of: Callable[[str], Path]) -> list[Path]:

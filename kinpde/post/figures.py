@@ -13,6 +13,7 @@ import numpy as np
 from kinpde.errors import InputError, refuse
 from kinpde.post.panels import SERIES, Map, Overlay, check_panels, default_panels, panel, suits
 from kinpde.post.runs import Sources, frame_at, level_of, named
+from kinpde.store.files import make_folder
 from kinpde.store.reader import Result
 
 if TYPE_CHECKING:
@@ -37,7 +38,8 @@ def plot(
     """
     results = named(sources)
     first = next(iter(results.values()))
-    if time is not None and not 0 <= time <= (end := max(r.time[-1] for r in results.values())):
+    end = max(result.time[-1] for result in results.values())
+    if time is not None and not 0 <= time <= end:
         raise refuse("time", time, f"must lie between 0 and the last frame, {end:g}")
     if snapshots is None:
         snapshots = first.case["figure"]["snapshots"] if time is None else 1
@@ -108,7 +110,7 @@ def save(figure: Figure, *paths: Path) -> None:
     for path in paths:
         if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
             raise refuse("--out", str(path), "should end in .png, .pdf or .svg")
-        path.parent.mkdir(parents=True, exist_ok=True)
+        make_folder(path.parent)
         figure.savefig(path, dpi=150)
 
 

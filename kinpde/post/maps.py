@@ -19,6 +19,9 @@ _FOLLOWER, _LEADER = "#0072B2", "#D55E00"
 def _image(
     ax: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, label: str, **style: Any
 ) -> Any:
+    if not np.isfinite(values).any():
+        ax.text(0.5, 0.5, "no reliable values", ha="center", transform=ax.transAxes)
+        style = {}
     image = ax.pcolormesh(x, y, values.T, rasterized=True, **style)
     return ax.figure.colorbar(image, cax=ax.inset_axes([1.03, 0, 0.045, 1]), label=label)
 
@@ -89,7 +92,7 @@ def density_map(
     label = f"{of.replace('_', ' ')}density"
     vmax = top if top and not of and "z" not in result else density.max() or 1
     _image(ax, edges[0], edges[1], density, label, cmap="viridis", vmin=0, vmax=vmax)
-    led = "leader_flux" in result and result.read("diagnostics/leader_fraction", frame) > 0
+    led = of or ("leader_flux" in result and result.read("diagnostics/leader_fraction", frame) > 0)
     moving = [
         _projected(result, "leader_" * bool(led) + name, frame, plane)
         for name in ("density", "flux")
@@ -169,7 +172,7 @@ def phase_space(ax: Any, result: Result, frame: int, top: float | None) -> None:
 def gci_map(ax: Any, result: Result, frame: int, top: float | None, name: str) -> None:
     """ψ or Lψ over θ and κ."""
     values = result.read(name, frame)
-    size, label = np.nanmax(np.abs(values)), "$ψ$" if name == "psi" else "$Lψ$"
+    size, label = np.fmax.reduce(np.abs(values), axis=None), "$ψ$" if name == "psi" else "$Lψ$"
     _image(
         ax, result["theta"], result["kappa"], values, label, cmap="RdBu_r", vmin=-size, vmax=size
     )

@@ -80,8 +80,9 @@ def panel(name: str) -> Overlay | Map:
 def suits(name: str, result: Result) -> bool:
     """Whether a result has what a panel shows."""
     chosen = panel(name)
-    in_plane = name != "leader_map" or "y" in result
-    return chosen.needs in result and getattr(chosen, "lacks", "") not in result and in_plane
+    if chosen.needs not in result or getattr(chosen, "lacks", "") in result:
+        return False
+    return name != "leader_map" or ("y" in result and result[f"{SERIES}leader_fraction"].any())
 
 
 def default_panels(result: Result) -> list[str]:

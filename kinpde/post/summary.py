@@ -8,7 +8,15 @@ from kinpde.post.runs import Source, opened
 def info(source: Source) -> dict[str, Any]:
     """The root attributes, each dataset's axes and their lengths, and the last diagnostics."""
     result = opened(source)
-    keys = ("status", "failure", "steps", "wall_seconds", "kinpde_version", "format_version")
+    keys = (
+        "status",
+        "failure",
+        "created",
+        "steps",
+        "wall_seconds",
+        "kinpde_version",
+        "format_version",
+    )
     return {
         "path": str(result.path),
         "bytes": result.path.stat().st_size,

@@ -1,5 +1,6 @@
 """Opening HDF5 files through transactions, and moving arrays in and out a block at a time."""
 
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from kinpde.compute.ranks import Ranks, row_blocks
-from kinpde.errors import InputError
+from kinpde.errors import ForeignFile, InputError, refuse
 from kinpde.splitting import Variable
 from kinpde.store import FORMAT_VERSION
 from kinpde.store.transaction import Transaction, journal_of
@@ -45,6 +46,15 @@ class Output:
             self._draft.unlink(missing_ok=True)
 
 
+def make_folder(folder: Path) -> None:
+    """Create an output folder, or refuse one that cannot be written."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise refuse("--out", str(folder), f"cannot be written: {error.strerror}") from None
+
+
 @contextmanager
 def reading(path: Path) -> Iterator[h5py.File]:
     """Open one of kinpde's files, or say why it is none."""
@@ -58,12 +68,12 @@ def reading(path: Path) -> Iterator[h5py.File]:
         except OSError as error:
             transaction.seek(0)
             if transaction.read(4) != b"\x89HDF":
-                raise InputError(f"{path}: is not an HDF5 file") from None
+                raise ForeignFile(f"{path}: is not an HDF5 file") from None
             raise InputError(f"{path}: is truncated or damaged ({error})") from None
         with file:
             version = file.attrs.get("format_version")
             if not isinstance(version, int | np.integer) or "kinpde_version" not in file.attrs:
-                raise InputError(f"{path}: is an HDF5 file, but was not written by kinpde")
+                raise ForeignFile(f"{path}: is an HDF5 file, but was not written by kinpde")
             if version > FORMAT_VERSION:
                 raise InputError(
                     f"{path}: has format version {version}, newer than the version "
@@ -75,8 +85,7 @@ def reading(path: Path) -> Iterator[h5py.File]:
 @contextmanager
 def exclusive(path: Path) -> Iterator[None]:
     """Keep other runs away from a file. The lock dies with its process."""
-    marker = path.with_name(f".{path.name}.lock")
-    lock = FileLock(marker, blocking=False)
+    lock = FileLock(path.with_name(f".{path.name}.lock"), blocking=False)
     try:
         lock.acquire()
     except Timeout:

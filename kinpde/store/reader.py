@@ -10,7 +10,7 @@ from typing import Any, Self, TypeVar
 import h5py
 import numpy as np
 
-from kinpde.errors import InputError, suggest
+from kinpde.errors import ForeignFile, InputError, suggest
 from kinpde.store.files import reading
 
 T = TypeVar("T")
@@ -36,7 +36,7 @@ class Result:
 
     def _read_header(self, file: h5py.File) -> None:
         if "time" not in file or "case" not in file.attrs:
-            raise InputError(
+            raise ForeignFile(
                 f"{self.path}: was written by kinpde, but is not the result of one run"
             )
         self.attrs = {
@@ -60,6 +60,9 @@ class Result:
         ):  # A running writer may commit between two of our reads.
             try:
                 with reading(self._absolute) as file:
+                    known = self.__dict__.get("attrs", file.attrs)
+                    if file.attrs.get("created") != known.get("created"):
+                        raise InputError(f"{self.path}: another run has replaced it; open it again")
                     return action(file)
             except (OSError, RuntimeError, KeyError, InputError) as error:
                 if attempts_left:
@@ -97,9 +100,13 @@ class Result:
             raise KeyError(f"{self.path} has no dataset {name!r}. {suggest(name, self.axes)}")
         if self.axes[name][0] == "time":
             chosen = range(len(self.time))[frame]
-            frame = (
-                chosen if isinstance(chosen, int) else slice(chosen.start, chosen.stop, chosen.step)
-            )
+            if isinstance(chosen, range) and chosen.step < 0:
+                rising = chosen[::-1]
+                return self.read(name, slice(rising.start, rising.stop, rising.step), *index)[::-1]
+            if isinstance(chosen, int):
+                frame = chosen
+            else:
+                frame = slice(chosen.start, chosen.stop, chosen.step)
         return self._using_file(lambda file: file[name][(frame, *index)])
 
     def __getitem__(self, name: str) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Append frames to a result file."""
 
 import math
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,7 @@ class Writer:
             self._file = self._output.file
             if new:
                 self._file.attrs.update(format_version=FORMAT_VERSION, kinpde_version=__version__)
+                self._file.attrs["created"] = datetime.now(UTC).isoformat()
                 time = self._file.create_dataset(
                     "time", (0,), float, maxshape=(None,), chunks=(256,)
                 )

@@ -10,7 +10,7 @@ from typing import Any
 
 from kinpde.case.plan import Case, Run, Source
 from kinpde.case.settings import Table, blaming, flattened, overridden, validated
-from kinpde.errors import InputError, refuse
+from kinpde.errors import InputError, refuse, suggest
 from kinpde.models.section import PositiveCount, Section
 
 
@@ -65,6 +65,8 @@ def plan_sweep(
         fixed = flattened(overridden({}, changes))
         grid = dict(vary) or {k: v for k, v in flattened(table.vary).items() if k not in fixed}
         for key, axis in grid.items():
+            if key in fixed:
+                raise InputError(f"{key} is given to both --vary and --set")
             if not isinstance(axis, list) or not axis:
                 raise refuse(f"sweep.vary.{key}", axis, "should be a list of values")
             if len({json.dumps(value, default=str) for value in axis}) < len(axis):
@@ -74,6 +76,8 @@ def plan_sweep(
     together = [] if vary else [flattened(point) for point in table.points]
     together = [{k: v for k, v in point.items() if k not in fixed} for point in together]
     joint = list(dict.fromkeys(key for point in together for key in point))
+    if table.against and not vary and table.against not in (*grid, *joint, *fixed):
+        raise refuse("sweep.against", table.against, suggest(table.against, [*grid, *joint]))
     settings = [
         point | dict(zip(grid, values, strict=True))
         for point in [p for n, p in enumerate(together) if p not in together[:n]] or [{}]

@@ -5,9 +5,11 @@ import sys
 import time
 from pathlib import Path
 
-from kinpde.case.runner import Options, make_folder
+from kinpde.case.jobs import Job
+from kinpde.case.runner import Options
 from kinpde.commands import print_table
-from kinpde.store.files import exclusive
+from kinpde.errors import suggest
+from kinpde.store.files import exclusive, make_folder
 from kinpde.sweep.members import Sweep, shown
 from kinpde.sweep.pool import run_members
 from kinpde.sweep.summary import Summary
@@ -18,6 +20,9 @@ _SECONDS_BETWEEN_LINES = 5
 def sweep_and_report(sweep: Sweep, folder: Path, options: Options, plots: bool) -> int:
     """Members go to `folder/members`, and the summary beside it. The status is 1 if any failed."""
     ranks, runs = options.ranks, [run for point in sweep.points for run in point.runs]
+    for job in (Job(run, folder / "members" / f"{run.label}.h5") for run in runs):
+        if job.path.exists():  # Another sweep's members and summary are replaced only by force.
+            job.decide(options.resume, options.force)
     make_folder(folder)
     for point in sweep.points if ranks.is_root else ():
         if point.refusal:
@@ -42,6 +47,10 @@ def sweep_and_report(sweep: Sweep, folder: Path, options: Options, plots: bool) 
                 summary.draw(folder / "sweep.png")
                 print(f"figure: {folder / 'sweep.png'}")
         _print(summary)
+        for name in set(sweep.measure) - set(summary.estimates) if summary.estimates else ():
+            print(
+                f"sweep.measure: no {name!r}. {suggest(name, summary.estimates)}", file=sys.stderr
+            )
         reused, total = sum(m.reused for m in measured.values()), len(sweep.points) * sweep.seeds
         print(f"{total} members: {total - reused - failed} run, {reused} reused, {failed} failed")
         print(f"summary: {folder / 'sweep.csv'}, {folder / 'sweep.h5'}")

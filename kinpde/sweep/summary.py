@@ -97,10 +97,16 @@ class Summary:
 
     def draw(self, path: Path) -> None:
         """Each headline diagnostic against the first key, with a curve for each other setting."""
-        drawings = [partial(self._draw_one, name, n == 0) for n, name in enumerate(self.headline())]
-        save(layout(in_rows(drawings)), path)
+        figure = layout(in_rows([partial(self._draw_one, name) for name in self.headline()]))
+        curves, labels = figure.axes[0].get_legend_handles_labels()
+        if len(curves) > 4:  # Too many to stand among the data.
+            figure.set_figwidth(figure.get_figwidth() + 3)
+            figure.axes[-1].legend(curves, labels, loc=(1.02, 0), frameon=False, fontsize=8)
+        elif len(curves) > 1:
+            figure.axes[0].legend(frameon=False, fontsize=8)
+        save(figure, path)
 
-    def _draw_one(self, name: str, legend: bool, ax: Any) -> None:
+    def _draw_one(self, name: str, ax: Any) -> None:
         key, *others = self.sweep.keys or ["run"]
         others = [other for other in others if other not in self.sweep.coupled]
         x, found = _as_array(self.settings[key]), self.estimates[name]
@@ -127,8 +133,6 @@ class Summary:
             ):
                 set_scale("log")
         ax.set(xlabel=key, ylabel=name.replace("_", " "))
-        if legend and len(curves) > 1:
-            ax.legend(frameon=False, fontsize=8)
 
 
 def _as_array(values: list[Any]) -> np.ndarray:

@@ -49,10 +49,12 @@ def from_frame(
     frame, source = chosen_frame(result.time, initial), Domain(**result.case["domain"])
     if source.ndim != domain.ndim:
         raise InputError(f"has {source.ndim} space axes, but the case has {domain.ndim}")
-    if for_particles and "position" in result and (sample := _stored_particles(result, frame)):
+    same_box = _covers(domain, source) and _covers(source, domain)
+    usable = for_particles and (same_box or set(domain.boundary) == {"unbounded"})
+    if usable and "position" in result and (sample := _stored_particles(result, frame)):
         sample.mass = initial.mass or sample.mass
         return sample
-    f, same_grid = None, source.cells == domain.cells and _covers(domain, source)
+    f, same_grid = None, same_box and source.cells == domain.cells
     if "f" in result and same_grid and np.isfinite(_StoredRows(result, frame)[:1]).all():
         axes = {name: result[name] for name in result.axes["f"][1 + domain.ndim :]}
         f = Distribution(_StoredRows(result, frame), axes)

@@ -131,6 +131,12 @@ def _from_table(table: Columns, initial: File, domain: Domain) -> Fields | Sampl
     if (direction := arrays.pop("direction", None)) is not None:
         arrays.setdefault("angle", np.arctan2(direction[:, -1], direction[:, 0]))
     if "density" not in arrays:
+        if (masses := columns.get("mass")) is not None:
+            for row in np.flatnonzero(masses != masses[0]):
+                raise InputError(
+                    f"line {lines[row]}: mass differs, but all particles must weigh the same"
+                )
+            arrays["mass"] = masses.sum()
         return from_arrays(_with_defaults(arrays, initial), domain)
     for row in np.flatnonzero(arrays["density"] < 0):
         raise InputError(f"line {lines[row]}: density = {arrays['density'][row]:g} is negative")

@@ -14,7 +14,9 @@ from kinpde.case.text import read_text
 from kinpde.errors import InputError
 
 _SYNONYMS = {"rho": "density", "ρ": "density", "theta": "angle", "θ": "angle", "kappa": "curvature"}
-_NAMES = {name: name for name in ("time", "density", "angle", "label", "curvature")} | _SYNONYMS
+_NAMES = {
+    name: name for name in ("time", "density", "angle", "label", "curvature", "mass")
+} | _SYNONYMS
 for _axis in "xyz":
     _NAMES |= dict.fromkeys((_axis, f"position{_axis}"), _axis)
     _NAMES |= dict.fromkeys((f"v{_axis}", f"velocity{_axis}"), f"velocity_{_axis}")

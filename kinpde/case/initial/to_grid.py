@@ -6,12 +6,25 @@ import numpy as np
 
 from kinpde.case.initial.formulas import sample_mixture
 from kinpde.case.initial.start import Fields, Start, measured_fields, with_components
+from kinpde.errors import InputError
 from kinpde.grid.velocity import VelocitySpace
 from kinpde.models.domain import Domain
 from kinpde.models.initial import Mixture
 from kinpde.particles.state import bin_particles
 
 SMOOTH_SAMPLE = 10**6  # particles that stand for a mixture with no closed form
+
+
+def placed(position: np.ndarray, domain: Domain) -> np.ndarray:
+    """A copy of positions, wrapped round periodic sides. Any other that is outside is refused."""
+    inside = position.copy()
+    for axis, (low, high) in enumerate(zip(domain.lower, domain.upper, strict=True)):
+        outside = (position[:, axis] < low) | (position[:, axis] > high)
+        if outside.any() and domain.boundary[axis] != "periodic":
+            row = int(outside.argmax())
+            raise InputError(f"initial: particle {row} at {position[row]} is outside the domain")
+        inside[outside, axis] = low + (position[outside, axis] - low) % (high - low)
+    return inside
 
 
 def as_fields(start: Start, domain: Domain) -> Fields:
@@ -21,7 +34,7 @@ def as_fields(start: Start, domain: Domain) -> Fields:
     if isinstance(start, Fields):
         return start
     speed = np.maximum(np.linalg.norm(start.velocity, axis=1, keepdims=True), 1e-300)
-    sums = bin_particles(domain, start.position, start.velocity / speed)
+    sums = bin_particles(domain, placed(start.position, domain), start.velocity / speed)
     sums *= start.mass / (len(start.position) * domain.cell_volume)
     return measured_fields(sums[..., 0], sums[..., 1:])
 

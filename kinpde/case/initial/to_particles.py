@@ -14,14 +14,14 @@ from kinpde.case.initial.start import (
     unit_vectors,
     with_components,
 )
-from kinpde.case.initial.to_grid import as_fields
+from kinpde.case.initial.to_grid import as_fields, placed
 from kinpde.case.problem import Problem
 from kinpde.compute.ranks import row_blocks
 from kinpde.errors import InputError
 from kinpde.models.alignment import Ptwa
 from kinpde.models.domain import Domain
 from kinpde.models.initial import Mixture
-from kinpde.particles.box import PERIODIC, Box
+from kinpde.particles.box import Box
 from kinpde.particles.flock import as_planes
 
 _RESERVOIR_SIZE = 2**16
@@ -77,19 +77,11 @@ def swarm_sample(start: Start, problem: Problem, count: int) -> Sample:
 
 def _planes(sample: Sample, problem: Problem, box: Box, rng: np.random.Generator) -> np.ndarray:
     count, dimensions, ndim = len(sample.position), len(box.sides), problem.domain.ndim
-    position = with_components(sample.position, dimensions)
-    for axis in range(dimensions):
-        x, low, side = position[:, axis], box.lower[axis], box.sides[axis]
-        outside = (x < low) | (x > low + side)
-        if axis >= sample.position.shape[1] or (axis >= ndim and outside.any()):
-            x[:] = side * rng.random(count)  # across the strip
-        elif box.kinds[axis] == PERIODIC:
-            x[outside] = low + (x[outside] - low) % side
-        elif outside.any():
-            row = int(outside.argmax())
-            raise InputError(
-                f"initial: particle {row} at {sample.position[row]} is outside the domain"
-            )
+    position = with_components(placed(sample.position, problem.domain), dimensions)
+    for axis in range(ndim, dimensions):  # across the strip
+        x, side = position[:, axis], box.sides[axis]
+        if axis >= sample.position.shape[1] or ((x < 0) | (x > side)).any():
+            x[:] = side * rng.random(count)
     direction = with_components(sample.velocity, dimensions)
     speed = np.linalg.norm(direction, axis=1, keepdims=True)
     if not speed.all():
