@@ -10,7 +10,7 @@ from scipy import stats
 
 import kinpde
 from kinpde.compute.jit import kernel
-from kinpde.particles.partners import draw_independently, match, sample_others
+from kinpde.particles.partners import draw_others, match, sample_others
 from kinpde.splitting import integrate
 from kinpde.verify.harness import build, observe, solve
 
@@ -205,7 +205,7 @@ def test_independent_partners_are_uniform_and_never_the_agent():
         np.empty((4000, 5), np.int32),
     )
     for row in draws:
-        draw_independently(state, row)
+        draw_others(state.streams.key(), 0, state.phase, row)
     assert (draws != np.arange(5)).all()
     assert_uniform(((i, j) for row in draws.tolist() for i, j in enumerate(row)), 20)
 

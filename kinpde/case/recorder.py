@@ -20,6 +20,7 @@ from kinpde.store.writer import Writer
 _STEPS_BETWEEN_CHECKS = 128
 # A checkpoint waits for this many times its own cost, and for at least a second.
 _CHECKPOINT_PATIENCE = 50
+_ASSUMED_BYTES_PER_SECOND = 3e8  # until one has been timed
 
 
 class Recorder:
@@ -28,7 +29,9 @@ class Recorder:
     def __init__(self, job: Job, state: State, companions: list[str]) -> None:
         self._job, self._ranks, self._companions = job, job.ranks, companions
         self._began = time.perf_counter() - job.wall_seconds
-        self._checkpoint_due, self._signal = time.perf_counter() + 1, 0
+        size = sum(variable.values.nbytes for variable in state.snapshot().values())
+        self._signal = 0
+        self._schedule(size * self._ranks.size / _ASSUMED_BYTES_PER_SECOND)
         self._last_stored = job.stored_times[-1] if job.stored_times else -1.0
         output = job.run.problem.output
         self._detailed = output.particles if job.run.recipe.level == "particle" else output.f
@@ -110,8 +113,10 @@ class Recorder:
         if self._last_stored >= 0:  # A checkpoint must never be ahead of the frames on disk.
             self._commit(clock, "running", durable=True)
         checkpoint.save(self._job.path, state, clock, self._job.identity(), self._ranks)
-        cost = time.perf_counter() - began
-        self._checkpoint_due = began + max(1.0, _CHECKPOINT_PATIENCE * cost)
+        self._schedule(time.perf_counter() - began)
+
+    def _schedule(self, cost: float) -> None:
+        self._checkpoint_due = time.perf_counter() + max(1.0, _CHECKPOINT_PATIENCE * cost)
 
     def _check_finite(self, state: State, clock: Clock) -> None:
         for place in filter(None, self._ranks.gather(state.first_nonfinite())):

@@ -74,6 +74,8 @@ class Field:
     def locate_nonfinite(self) -> str | None:
         """The first cell that holds NaN or infinity, in words."""
         with np.errstate(all="ignore"):
+            if np.isfinite(np.einsum("ijk->", self.data)):  # one quick pass, in memory order
+                return None
             finite = np.isfinite(self.interior.sum(axis=-1))
         if finite.all():
             return None

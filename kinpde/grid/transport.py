@@ -3,8 +3,9 @@
 import numpy as np
 
 from kinpde.compute import threads
-from kinpde.compute.jit import inline, kernel
-from kinpde.compute.lanes import WIDTH, Lanes, fma, load, maximum, minimum, store
+from kinpde.compute.functions import scratch
+from kinpde.compute.jit import inline, kernel, leaf
+from kinpde.compute.lanes import WIDTH, Lanes, fma, load, maximum, minimum, prefetch, store
 from kinpde.grid.field import GHOSTS
 from kinpde.grid.state import GridState
 from kinpde.splitting import Operator
@@ -62,9 +63,11 @@ def _face(upwind: Lanes, centre: Lanes, downwind: Lanes, courant: float) -> Lane
     return fma(1.0 - abs(courant), half_slope(centre - upwind, downwind - centre), centre)
 
 
-@inline
-def _sweep_row(row: np.ndarray, columns: int, courant: float, faces: np.ndarray) -> None:
-    """Advect along one row; `faces[j]` ends as the value on the low face of cell j."""
+@leaf
+def _sweep_row(
+    row: np.ndarray, columns: int, courant: float, sides: np.ndarray, faces: np.ndarray
+) -> float:
+    """Advect along one row, and return what left through open sides."""
     step = 1 if courant > 0 else -1
     source = GHOSTS - 1 if courant > 0 else GHOSTS
     # The last face may need a group of its own, which overlaps so as to stay inside the row.
@@ -76,47 +79,49 @@ def _sweep_row(row: np.ndarray, columns: int, courant: float, faces: np.ndarray)
     for j in range(0, columns, WIDTH):
         change = load(faces, j) - load(faces, j + 1)
         store(row, j + GHOSTS, fma(courant, change, load(row, j + GHOSTS)))
+    return courant * (sides[1] * faces[columns] - sides[0] * faces[0])
 
 
 @inline
-def _sweep_along(
+def _sweep_plane(
     plane: np.ndarray,
-    first_row: int,
     columns: int,
-    courant: float,
+    across: float,
+    along: float,
     sides: np.ndarray,
-    faces: np.ndarray,
+    work: np.ndarray,
 ) -> float:
-    lost = 0.0
-    for i in range(len(plane)):
-        _sweep_row(plane[i], columns, courant, faces)
-        if first_row <= i < len(plane) - first_row:
-            lost += sides[1] * faces[columns] - sides[0] * faces[0]
-    return courant * lost
+    """Both sweeps in one pass. March downwind, keeping the last row's old values and faces.
 
-
-@inline
-def _sweep_across(
-    plane: np.ndarray, columns: int, courant: float, sides: np.ndarray, work: np.ndarray
-) -> float:
-    """March downwind through the rows, keeping the last row's old values and faces."""
-    step, start = (1, GHOSTS) if courant > 0 else (-1, len(plane) - 1 - GHOSTS)
-    old, faces = work[0], work[1]
+    A row is swept along just before the march reads it, or just after the march has written it.
+    """
+    step, start = (1, GHOSTS) if across > 0 else (-1, len(plane) - 1 - GHOSTS)
+    along_first, rows = abs(along) >= abs(across), len(plane) - 2 * GHOSTS
+    old, faces, spare, lost = work[0], work[1], work[2], 0.0
+    if along_first:
+        _sweep_row(plane[start - 2 * step], columns, along, sides[1], spare)
+        _sweep_row(plane[start - step], columns, along, sides[1], spare)
+        lost += _sweep_row(plane[start], columns, along, sides[1], spare)
     for j in range(0, plane.shape[1], WIDTH):
         ghost = load(plane, (start - step, j))
         store(old, j, ghost)
         upwind, first = load(plane, (start - 2 * step, j)), load(plane, (start, j))
-        store(faces, j, _face(upwind, ghost, first, courant))
-    gained = sides[0 if courant > 0 else 1] * _row_total(faces, columns)
-    for count in range(len(plane) - 2 * GHOSTS):
+        store(faces, j, _face(upwind, ghost, first, across))
+    lost -= abs(across) * sides[0, 0 if across > 0 else 1] * _row_total(faces, columns)
+    for count in range(rows):
         row, ahead = plane[start + step * count], plane[start + step * (count + 1)]
+        if along_first:
+            lost += (count + 1 < rows) * _sweep_row(ahead, columns, along, sides[1], spare)
         for j in range(0, len(row), WIDTH):
+            prefetch(plane, (start + step * (count + 3), j))
             centre = load(row, j)
-            face = _face(load(old, j), centre, load(ahead, j), courant)
-            store(row, j, fma(abs(courant), load(faces, j) - face, centre))
+            face = _face(load(old, j), centre, load(ahead, j), across)
+            store(row, j, fma(abs(across), load(faces, j) - face, centre))
             store(old, j, centre)
             store(faces, j, face)
-    return abs(courant) * (sides[1 if courant > 0 else 0] * _row_total(faces, columns) - gained)
+        if not along_first:
+            lost += _sweep_row(row, columns, along, sides[1], spare)
+    return lost + abs(across) * sides[0, 1 if across > 0 else 0] * _row_total(faces, columns)
 
 
 @inline
@@ -138,17 +143,13 @@ def _limited_upwind(
     open_sides: np.ndarray,
     lost: np.ndarray,
 ) -> None:
-    work = np.zeros((2, data.shape[2]))
+    work = scratch(3, data.shape[2] // WIDTH).reshape(3, -1)
     for component in range(start, stop):
         plane, across, along = data[component], courants[component, 0], courants[component, 1]
-        along_first = abs(along) >= abs(across)
-        lost[component] = 0.0
-        for sweep in range(2):
-            if along_first == (sweep == 0):
-                left = _sweep_along(plane, first_row, columns, along, open_sides[1], work[1])
-                lost[component] += left
-            elif first_row:
-                lost[component] += _sweep_across(plane, columns, across, open_sides[0], work)
+        if first_row:
+            lost[component] = _sweep_plane(plane, columns, across, along, open_sides, work)
+        else:
+            lost[component] = _sweep_row(plane[0], columns, along, open_sides[1], work[2])
 
 
 @kernel

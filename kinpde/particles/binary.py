@@ -31,7 +31,7 @@ from kinpde.particles.pairs import (
     take,
     take_agents,
 )
-from kinpde.particles.partners import Draw, draw_independently, match, other_than
+from kinpde.particles.partners import Draw, draw_others, match, other_than
 from kinpde.particles.streams import below, bits, normal_lanes, substream, uniform_lanes
 from kinpde.particles.swarm import SwarmState
 from kinpde.splitting import Operator
@@ -60,9 +60,7 @@ class _Step(NamedTuple):
 
 
 class _Binary(Operator):
-    def __init__(
-        self, count: int, terms: Terms, rule: Rule, draw: Draw = draw_independently
-    ) -> None:
+    def __init__(self, count: int, terms: Terms, rule: Rule, draw: Draw | None = None) -> None:
         self._terms, self._rule, self._draw, self.max_dt = terms, rule, draw, rule.epsilon
         self._partners = np.empty(count, np.int32)
         self._influence = np.zeros(count if terms.own_influence else 0)
@@ -75,22 +73,23 @@ class _Binary(Operator):
         )
         self._influence[:] = 0.0
         for _ in range(self._rule.samples - 1 if len(self._influence) else 0):
-            self._draw(state, self._partners)
-            threads.share(
-                _nanbu, state.count, _NANOSECONDS_EACH * state.count, step, self._partners, True
-            )
+            self._sweep(state, step, True)
         return step
+
+    def _sweep(self, state: SwarmState, step: _Step, survey: bool) -> None:
+        """Let every agent meet one partner. A survey only adds up Motsch–Tadmor's influence."""
+        if self._draw:
+            self._draw(state, self._partners)
+        key = 0 if self._draw else state.streams.key() | 1
+        work = _NANOSECONDS_EACH * state.count
+        threads.share(_nanbu, state.count, work, step, self._partners, key, survey)
 
 
 class Nanbu(_Binary):
-    """Each agent, with probability Δt/ε, reacts to a partner that `draw` gives it."""
+    """Each agent, with probability Δt/ε, reacts to a partner: uniform, or the one `draw` gives."""
 
     def advance(self, state: SwarmState, dt: float) -> None:
-        step = self._begin(state, state.next_phase, dt / self._rule.epsilon)
-        self._draw(state, self._partners)
-        threads.share(
-            _nanbu, state.count, _NANOSECONDS_EACH * state.count, step, self._partners, False
-        )
+        self._sweep(state, self._begin(state, state.next_phase, dt / self._rule.epsilon), False)
         state.accept_next_phase()
 
 
@@ -190,21 +189,29 @@ def _fetch(step: _Step, agents: np.ndarray) -> None:
 
 
 @kernel
-def _nanbu(start: int, stop: int, step: _Step, partners: np.ndarray, survey: bool) -> None:
-    _nanbu_batches(start, stop, step, partners, survey, _new_batch(start))
+def _nanbu(
+    start: int, stop: int, step: _Step, partners: np.ndarray, key: int, survey: bool
+) -> None:
+    _nanbu_batches(start, step, partners[:stop], key, survey, _new_batch(start))
 
 
 @leaf
 def _nanbu_batches(
-    start: int, stop: int, step: _Step, partners: np.ndarray, survey: bool, batch: _Batch
+    start: int, step: _Step, partners: np.ndarray, key: int, survey: bool, batch: _Batch
 ) -> None:
-    """A survey only adds up Motsch–Tadmor's influence."""
-    for first in range(start, stop, SLOTS):
-        part = partners[first : min(first + SLOTS, stop)]
+    """With a key, partners are drawn here, one batch ahead; the hashing hides their fetching."""
+    for first in range(start - SLOTS, len(partners), SLOTS):
+        ahead = partners[first + SLOTS : first + 2 * SLOTS]
+        if key:
+            draw_others(key, first + SLOTS, step.phase, ahead)
+        else:
+            _fetch(step, ahead)
+        if first < start:
+            continue
+        part = partners[first : first + SLOTS]
         for n in range(len(part)):
             batch.agents[n] = batch.draws[n] = first + n
             batch.partners[n] = part[n]
-        _fetch(step, partners[first + SLOTS : first + 2 * SLOTS])
         if survey:
             _meet(step, batch, len(part))
             for n in range(len(part)):

@@ -184,8 +184,10 @@ def _guide(
             x, y, heard = sums[0, slot] - own_x, sums[1, slot] - own_y, sums[-1, slot] - 1
         if x * x + y * y < _CANCELLED:
             x, y, heard = own_x, own_y, 1.0
-        cos, sin = math.cos(steering[n]), math.sin(steering[n])
-        _obey(sums, slot, x * cos - y * sin, x * sin + y * cos, heard)
+        if steering[n]:
+            cos, sin = math.cos(steering[n]), math.sin(steering[n])
+            x, y = x * cos - y * sin, x * sin + y * cos
+        _obey(sums, slot, x, y, heard)
 
 
 @kernel

@@ -122,6 +122,12 @@ def _add_round(step: _Step, work: _Work, count: int, number: int, idle: int) -> 
     """Add the partners that the block holds. In the slot `idle` an agent meets itself."""
     terms, (block, agents, sums, lanes) = step.terms, work
     evaluate(terms, block, count)
+    if terms.aligns_only:  # An agent's alignment with itself is zero anyway.
+        for axis in range(terms.dimensions):
+            for n in range(0, count, WIDTH):
+                gap = load(block, (OTHER + axis, n)) - load(block, (OWN + axis, n))
+                _add(sums, _FORCE + axis, n, load(block, (RATE, n)), gap)
+        return
     for n in range(0, count, WIDTH):
         used, sight = where(lane_numbers() == idle - n, 0.0, 1.0), load(block, (SIGHT, n))
         if terms.stochastic_cone:

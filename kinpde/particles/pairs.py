@@ -46,6 +46,7 @@ class Terms(NamedTuple):
 
     dimensions: int
     led: bool
+    aligns_only: bool  # whether the force is just RATE (w − v)
     cucker_smale: tuple[float, ...]  # strength, scale², gamma
     motsch_tadmor: tuple[float, ...]
     own_influence: float  # Motsch–Tadmor's H(0)
@@ -80,6 +81,14 @@ def terms_of(model: Swarm, box: Box, own_force: int = 0) -> Terms:
     return Terms(
         len(box.sides),
         bool(model.leaders),
+        not (
+            model.motsch_tadmor
+            or model.morse
+            or model.zones
+            or model.cone
+            or model.noise
+            or own_force
+        ),
         communication(model.cucker_smale),
         communication(model.motsch_tadmor),
         model.motsch_tadmor.peak if model.motsch_tadmor else 0.0,
@@ -151,8 +160,9 @@ def take(block: np.ndarray, row: int, count: int, agents: np.ndarray, phase: np.
     dimensions = phase.shape[1] // 2
     for axis in range(dimensions):
         for n in range(0, count, WIDTH):
-            store(block, (row + axis, n), load_rows(phase, agents, n, axis))
-            store(block, (row + 3 + axis, n), load_rows(phase, agents, n, dimensions + axis))
+            x, v = load_rows(phase, agents, n, axis), load_rows(phase, agents, n, dimensions + axis)
+            store(block, (row + axis, n), x)
+            store(block, (row + 3 + axis, n), v)
 
 
 @inline
@@ -170,9 +180,11 @@ def put_agents(block: np.ndarray, count: int, agents: np.ndarray, phase: np.ndar
     """Write the agents' own rows back."""
     dimensions = phase.shape[1] // 2
     for axis in range(dimensions):
-        x, v = phase[:, axis], phase[:, dimensions + axis]
+        x, v = np.uint32(axis), np.uint32(dimensions + axis)
+        positions, velocities = block[HERE + axis], block[OWN + axis]
         for n in range(np.uint32(count)):
-            x[agents[n]], v[agents[n]] = block[HERE + axis, n], block[OWN + axis, n]
+            agent, position, velocity = agents[n], positions[n], velocities[n]
+            phase[agent, x], phase[agent, v] = position, velocity
 
 
 @inline

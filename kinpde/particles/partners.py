@@ -4,18 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kinpde.compute import threads
-from kinpde.compute.jit import inline, kernel
-from kinpde.particles.streams import below, bits
+from kinpde.compute.jit import inline, kernel, leaf
+from kinpde.compute.lanes import prefetch
+from kinpde.particles.streams import below, bits, quick_bits
 from kinpde.particles.swarm import SwarmState
 
 # Fills an int32 array with each agent's partner.
 Draw = Callable[[SwarmState, np.ndarray], None]
-
-
-def draw_independently(state: SwarmState, partners: np.ndarray) -> None:
-    """Each agent picks one of the others, uniformly."""
-    threads.share(_independent, state.count, 2.0 * state.count, state.streams.key(), partners)
 
 
 @inline
@@ -25,10 +20,12 @@ def other_than(agent: int, draw: np.uint64, count: int) -> np.int64:
     return choice + (choice >= agent)
 
 
-@kernel
-def _independent(start: int, stop: int, key: int, partners: np.ndarray) -> None:
-    for i in range(start, stop):
-        partners[np.uint32(i)] = other_than(i, bits(key, i), len(partners))
+@leaf
+def draw_others(key: int, first: int, phase: np.ndarray, partners: np.ndarray) -> None:
+    """Give the agents from `first` on a uniform partner each, and start to fetch its row."""
+    for n in range(len(partners)):
+        partners[n] = partner = other_than(first + n, quick_bits(key, first + n), len(phase))
+        prefetch(phase, (partner, 0))
 
 
 @kernel

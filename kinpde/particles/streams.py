@@ -1,6 +1,6 @@
 """Counter-based random numbers: a draw is a hash of (seed, use, particle) and has no state.
 
-The hash is SplitMix64's finaliser, applied twice. Results therefore do not depend on threads or on
+The hash is built on SplitMix64. Results therefore do not depend on threads or on
 the order of particles in memory, and a resumed run needs only the count of uses.
 """
 
@@ -45,9 +45,15 @@ def _mix(z: np.uint64) -> np.uint64:
 
 
 @inline
+def quick_bits(key: int, index: int) -> np.uint64:
+    """Plain SplitMix64, for choosing partners. Two keys give far-apart parts of one sequence."""
+    return _mix(np.uint64(key) + np.uint64(index) * _GOLDEN)
+
+
+@inline
 def bits(key: int, index: int) -> np.uint64:
-    """64 random bits: draw `index` of the stream `key`."""
-    return _mix(_mix(np.uint64(key) + np.uint64(index) * _GOLDEN) ^ np.uint64(key))
+    """64 random bits: draw `index` of the stream `key`. Each key has a sequence of its own."""
+    return _mix(quick_bits(key, index) ^ np.uint64(key))
 
 
 @inline

@@ -82,7 +82,7 @@ def suits(name: str, result: Result) -> bool:
     chosen = panel(name)
     if chosen.needs not in result or getattr(chosen, "lacks", "") in result:
         return False
-    return name != "leader_map" or ("y" in result and result[f"{SERIES}leader_fraction"].any())
+    return name != "leader_map" or ("y" in result and any(result[f"{SERIES}leader_fraction"]))
 
 
 def default_panels(result: Result) -> list[str]:

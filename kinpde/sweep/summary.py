@@ -126,10 +126,10 @@ class Summary:
             ax.errorbar(
                 x[rows], found.mean[rows], found.ci[rows], label=legend_name(label), **style
             )
-        for values, set_scale in ((x, ax.set_xscale), (found.mean, ax.set_yscale)):
+        for values, span, set_scale in ((x, 25, ax.set_xscale), (found.mean, 100, ax.set_yscale)):
             if (
                 values.dtype.kind in "if"
-                and np.fmax.reduce(values) >= 25 * np.fmin.reduce(values) > 0
+                and np.fmax.reduce(values) >= span * np.fmin.reduce(values) > 0
             ):
                 set_scale("log")
         ax.set(xlabel=key, ylabel=name.replace("_", " "))
