@@ -205,7 +205,7 @@ def test_independent_partners_are_uniform_and_never_the_agent():
         np.empty((4000, 5), np.int32),
     )
     for row in draws:
-        draw_others(state.streams.key(), 0, state.phase, row)
+        draw_others(state.streams.key(), 0, 5, row)
     assert (draws != np.arange(5)).all()
     assert_uniform(((i, j) for row in draws.tolist() for i, j in enumerate(row)), 20)
 

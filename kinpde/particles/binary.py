@@ -28,6 +28,7 @@ from kinpde.particles.pairs import (
     evaluate,
     new_block,
     put_agents,
+    put_partners,
     take,
     take_agents,
 )
@@ -139,18 +140,29 @@ def _new_batch(agent: int) -> _Batch:
 
 
 @inline
-def _meet(step: _Step, batch: _Batch, count: int) -> None:
+def _fetch(step: _Step, agents: np.ndarray) -> None:
+    for agent in agents:
+        prefetch(step.phase, (np.uint32(agent), 0))
+
+
+@inline
+def _meet(step: _Step, batch: _Batch, count: int, ahead: np.ndarray) -> None:
+    """Evaluate the pairs. The next batch's rows are asked for a few at a time, so none waits."""
+    part = len(ahead) // 4
+    _fetch(step, ahead[:part])
     take_agents(batch.block, count, batch.agents, step.phase, step.label)
     take(batch.block, THERE, count, batch.partners, step.phase)
+    _fetch(step, ahead[part : 2 * part])
     evaluate(step.terms, batch.block, count)
+    _fetch(step, ahead[2 * part : 3 * part])
 
 
 @leaf
-def _interact(step: _Step, batch: _Batch, count: int) -> None:
-    """Write each agent's velocity after its interaction."""
+def _interact(step: _Step, batch: _Batch, count: int, ahead: np.ndarray, recoil: bool) -> None:
+    """Write each agent's new velocity and, with `recoil`, the opposite change of its partner's."""
     _, _, out, influence, terms, rule, key, chance = step
     block, agents, partners, draws, work = batch
-    _meet(step, batch, count)
+    _meet(step, batch, count, ahead)
     for n in range(count if len(influence) else 0):
         mean = (influence[agents[n]] + block[INFLUENCE, n]) / rule.samples
         mean += rule.own_share * (terms.own_influence - mean)
@@ -178,14 +190,23 @@ def _interact(step: _Step, batch: _Batch, count: int) -> None:
                 )
                 change += sqrt(2 * terms.noise * strength * rate) * normal
             store(block, (OWN + axis, n), own + change)
+            store(block, (OTHER + axis, n), load(block, (OTHER + axis, n)) - change)
     put_agents(block, count, agents, out)
+    if recoil:
+        put_partners(block, count, partners, out)
+    _fetch(step, ahead[len(ahead) // 4 * 3 :])
 
 
 @inline
-def _fetch(step: _Step, agents: np.ndarray) -> None:
-    """Ask for the next batch's agents while this one is computed."""
-    for agent in agents:
-        prefetch(step.phase, (agent, 0))
+def _count_up(out: np.ndarray, first: int, count: int) -> None:
+    for n in range(count):
+        out[n] = first + n
+
+
+@inline
+def _copy(values: np.ndarray, out: np.ndarray) -> None:
+    for n in range(len(values)):
+        out[n] = values[n]
 
 
 @kernel
@@ -199,33 +220,37 @@ def _nanbu(
 def _nanbu_batches(
     start: int, step: _Step, partners: np.ndarray, key: int, survey: bool, batch: _Batch
 ) -> None:
-    """With a key, partners are drawn here, one batch ahead; the hashing hides their fetching."""
+    """With a key, partners are drawn here, one batch ahead."""
     for first in range(start - SLOTS, len(partners), SLOTS):
         ahead = partners[first + SLOTS : first + 2 * SLOTS]
         if key:
-            draw_others(key, first + SLOTS, step.phase, ahead)
-        else:
-            _fetch(step, ahead)
+            draw_others(key, first + SLOTS, len(step.phase), ahead)
         if first < start:
             continue
         part = partners[first : first + SLOTS]
-        for n in range(len(part)):
-            batch.agents[n] = batch.draws[n] = first + n
-            batch.partners[n] = part[n]
+        _count_up(batch.agents, first, len(part))
+        _count_up(batch.draws, first, len(part))
+        _copy(part, batch.partners)
+        for n in range(0, SLOTS * step.phase.shape[1], WIDTH):  # the agents' own rows, in order
+            prefetch(step.phase, (first + 2 * SLOTS, n))
+            prefetch(step.out, (first + SLOTS, n))
         if survey:
-            _meet(step, batch, len(part))
+            _meet(step, batch, len(part), ahead)
             for n in range(len(part)):
                 step.influence[first + n] += batch.block[INFLUENCE, n]
         else:
-            _interact(step, batch, len(part))
+            _interact(step, batch, len(part), ahead, False)
 
 
 @inline
-def _add_pair(batch: _Batch, slot: int, i: int, j: int, draw: int) -> None:
+def _add_pair(batch: _Batch, slot: int, i: int, j: int, draw: int, recoil: bool) -> int:
+    """Returns the next free slot. Without recoil, each agent of the pair needs one."""
     first, second = np.uint32(slot), np.uint32(slot + 1)
-    batch.agents[first] = batch.partners[second] = i
-    batch.agents[second] = batch.partners[first] = j
-    batch.draws[first] = batch.draws[second] = draw
+    batch.agents[first], batch.partners[first], batch.draws[first] = i, j, draw
+    if recoil:
+        return slot + 1
+    batch.agents[second], batch.partners[second], batch.draws[second] = j, i, draw
+    return slot + 2
 
 
 @kernel
@@ -235,12 +260,14 @@ def _in_pairs(start: int, stop: int, step: _Step, pool: np.ndarray) -> None:
 
 @leaf
 def _pair_batches(start: int, stop: int, step: _Step, pool: np.ndarray, batch: _Batch) -> None:
+    recoil = step.terms.reciprocal
     for first in range(2 * start, 2 * stop, SLOTS):
-        part = pool[first : min(first + SLOTS, 2 * stop)]
+        part, count = pool[first : min(first + SLOTS, 2 * stop)], 0
         for n in range(0, len(part), 2):
-            _add_pair(batch, n, part[np.uint32(n)], part[np.uint32(n + 1)], first + n)
-        _fetch(step, pool[first + SLOTS : first + 2 * SLOTS])
-        _interact(step, batch, len(part))
+            count = _add_pair(
+                batch, count, part[np.uint32(n)], part[np.uint32(n + 1)], first + n, recoil
+            )
+        _interact(step, batch, count, pool[first + SLOTS : first + 2 * SLOTS], recoil)
 
 
 @kernel
@@ -252,14 +279,15 @@ def _bird(step: _Step, pairs: int) -> None:
 def _bird_batches(step: _Step, pairs: int, batch: _Batch, last_seen: np.ndarray) -> None:
     """Pairs that share no agent commute, so a batch takes them until an agent may be in it."""
     choices, agents, count, serial = substream(step.key, -1), len(step.phase), 0, 1
+    recoil = step.terms.reciprocal
     for pair in range(pairs + 1):
         i = below(bits(choices, 2 * pair), agents)
         j = other_than(i, bits(choices, 2 * pair + 1), agents)
         clash = last_seen[i % 2**15] == serial or last_seen[j % 2**15] == serial
         if clash or count == SLOTS or pair == pairs:
-            _interact(step, batch, count)
+            _interact(step, batch, count, batch.agents[:0], recoil)
             count, serial = 0, serial % 255 + 1
         last_seen[i % 2**15] = last_seen[j % 2**15] = serial
-        _add_pair(batch, count, i, j, pair)
-        _fetch(step, batch.agents[count : count + 2])
-        count += 2
+        count = _add_pair(batch, count, i, j, pair, recoil)
+        prefetch(step.phase, (i, 0))
+        prefetch(step.phase, (j, 0))

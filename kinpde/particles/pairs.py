@@ -46,6 +46,7 @@ class Terms(NamedTuple):
 
     dimensions: int
     led: bool
+    reciprocal: bool  # whether a partner feels exactly the opposite force
     aligns_only: bool  # whether the force is just RATE (w − v)
     cucker_smale: tuple[float, ...]  # strength, scale², gamma
     motsch_tadmor: tuple[float, ...]
@@ -81,6 +82,7 @@ def terms_of(model: Swarm, box: Box, own_force: int = 0) -> Terms:
     return Terms(
         len(box.sides),
         bool(model.leaders),
+        not (model.motsch_tadmor or model.cone or model.leaders or own_force),
         not (
             model.motsch_tadmor
             or model.morse
@@ -185,6 +187,15 @@ def put_agents(block: np.ndarray, count: int, agents: np.ndarray, phase: np.ndar
         for n in range(np.uint32(count)):
             agent, position, velocity = agents[n], positions[n], velocities[n]
             phase[agent, x], phase[agent, v] = position, velocity
+
+
+@inline
+def put_partners(block: np.ndarray, count: int, partners: np.ndarray, phase: np.ndarray) -> None:
+    """Write the partners' velocities back."""
+    dimensions = phase.shape[1] // 2
+    for axis in range(dimensions):
+        for n in range(np.uint32(count)):
+            phase[partners[n], np.uint32(dimensions + axis)] = block[OTHER + axis, n]
 
 
 @inline

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 
 from kinpde.compute.jit import inline, kernel, leaf
-from kinpde.compute.lanes import prefetch
 from kinpde.particles.streams import below, bits, quick_bits
 from kinpde.particles.swarm import SwarmState
 
@@ -21,11 +20,10 @@ def other_than(agent: int, draw: np.uint64, count: int) -> np.int64:
 
 
 @leaf
-def draw_others(key: int, first: int, phase: np.ndarray, partners: np.ndarray) -> None:
-    """Give the agents from `first` on a uniform partner each, and start to fetch its row."""
+def draw_others(key: int, first: int, count: int, partners: np.ndarray) -> None:
+    """Give the agents from `first` on a uniform partner each among `count`."""
     for n in range(len(partners)):
-        partners[n] = partner = other_than(first + n, quick_bits(key, first + n), len(phase))
-        prefetch(phase, (partner, 0))
+        partners[n] = other_than(first + n, quick_bits(key, first + n), count)
 
 
 @kernel
@@ -38,7 +36,7 @@ def match(key: int, pool: np.ndarray) -> None:
         idle = below(bits(key, count), count)
         pool[idle], pool[count - 1] = count - 1, idle
     for last in range(count - count % 2 - 1, 0, -2):  # The last one left takes any of the others.
-        place, free = np.uint32(below(bits(key, last), last)), np.uint32(last - 1)
+        place, free = np.uint32(below(quick_bits(key, last), last)), np.uint32(last - 1)
         pool[place], pool[free] = pool[free], pool[place]
 
 
