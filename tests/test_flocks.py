@@ -202,8 +202,8 @@ def test_the_stop_criterion_and_the_diagnostics():
     moments = [np.mean(series["polarisation"][1:] ** power) for power in (1, 2, 4)]
     assert series["susceptibility"][-1] == pytest.approx(1000 * (moments[1] - moments[0] ** 2))
     assert series["binder"][-1] == pytest.approx(1 - moments[2] / (3 * moments[1] ** 2))
-    assert led.label == "discrete"
-    assert led["label"][-1].tolist() == [0] * 990 + [1] * 10
+    assert led.name == "discrete"
+    assert led.label[-1].tolist() == [0] * 990 + [1] * 10
 
 
 def test_the_environment_passes_gymnasiums_checker():

@@ -133,5 +133,5 @@ def stored_runs(folder: Path, changes: Mapping[str, Any]) -> list[Run]:
     for result in results:
         for table in map(tomllib.loads, json.loads(result.attrs["companions"])):
             tables[table["run"][0]["label"]] = table
-    tables |= {result.label: result.case for result in results}
+    tables |= {result.name: result.case for result in results}
     return [load_case(table).runs(None, changes)[0] for table in tables.values()]

@@ -26,10 +26,10 @@ def named(sources: Sources) -> dict[str, Result]:
     results = [opened(source) for source in ([sources] if single else sources)]  # type: ignore
     if not results:
         raise InputError("no result was given")
-    for names in ([r.label for r in results], [str(r.path) for r in results]):
+    for names in ([r.name for r in results], [str(r.path) for r in results]):
         if len(set(names)) == len(results):
             return dict(zip(names, results, strict=True))
-    return {f"{result.label} ({n})": result for n, result in enumerate(results, 1)}
+    return {f"{result.name} ({n})": result for n, result in enumerate(results, 1)}
 
 
 def domain_of(result: Result) -> Domain:

@@ -84,8 +84,8 @@ class Result:
         return tomllib.loads(self.attrs["case"])
 
     @property
-    def label(self) -> str:
-        """The run's label."""
+    def name(self) -> str:
+        """The run's label; `label` is the particles' dataset."""
         return self.case["run"][0]["label"]
 
     @property
