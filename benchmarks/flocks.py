@@ -24,14 +24,14 @@ def _continuous(changes: dict[str, object]) -> Solver:
     return build("vicsek_box", "particles", {"solver.dt": DT, **changes})
 
 
-def _discrete(radius: float, side: float = 100, leaders: int = 0, capacity: int = 8) -> Solver:
+def _discrete(radius: float, side: float = 100, leaders: int = 0, **rules: object) -> Solver:
     changes = {
         "model.radius": radius,
         "domain.upper": [side] * 2,
         "model.speed": DT,
         "model.stop": None,
     }
-    led = {"model.leaders.count": leaders, "model.leaders.capacity": capacity}
+    led = {f"model.leaders.{key}": value for key, value in {"count": leaders, **rules}.items()}
     return build(
         "leader_follower", "discrete", {**changes, **led, "solver.particles": COUNT + leaders}
     )
@@ -94,10 +94,13 @@ def _other_peers(options: Namespace, radius: float, ours: float) -> None:
 
 
 def _leaders() -> None:
-    solvers = _discrete(2, 200), _discrete(2, 200, 4000), _discrete(2, 200, 4000, 25)
-    pure, third, everyone = seconds(*map(stepper, solvers))
-    report("4,000 leaders guiding 32% of 10⁵, against a pure step", third / pure, "×", at_most=3)
-    report("4,000 leaders guiding all 10⁵, against a pure step", everyone / pure, "×", at_most=3)
+    for what, rules in (
+        ("guiding 40% of 10⁵", {}),
+        ("guiding all 10⁵", {"capacity": 25}),
+        ("packed into 3% of the box", {"placement": "centre"}),
+    ):
+        pure, led = seconds(stepper(_discrete(2, 200)), stepper(_discrete(2, 200, 4000, **rules)))
+        report(f"4,000 leaders {what}, against a pure step", led / pure, "×", at_most=3)
     began = time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
         for name in EXPERIMENTS:

@@ -3,10 +3,12 @@
 import gymnasium.utils.env_checker
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kinpde
+from kinpde.particles.assignment import assign
+from kinpde.particles.box import PERIODIC, Box
 from kinpde.post.curves import square_profile
 from kinpde.rl import LeaderEnv, search
 from kinpde.splitting import integrate
@@ -150,6 +152,37 @@ def test_a_noisy_step_equals_plain_numpy(count, capacity, visual_range, placemen
         assert 0.09 < abs(np.angle(noise)).max() <= 0.1
         np.testing.assert_allclose(after["velocity"] @ [2, 2j], expected * noise, atol=1e-11)
         assert after["largest_leader_load"] <= capacity
+
+
+@given(
+    st.integers(0, 2**32),
+    st.integers(1, 400),
+    st.integers(0, 6),
+    st.sampled_from([np.inf, 0.25, 3.0]),
+    st.sampled_from([(16.0, 16.0), (512.0, 0.5), (0.5, 512.0)]),
+    st.sampled_from(["even", "clump", "lattice", "one point"]),
+)
+@settings(max_examples=150)
+def test_assignment_equals_brute_force(seed, leaders, capacity, visual_range, sides, layout):
+    followers, rng = 700, np.random.default_rng(seed)
+    x = rng.random((followers + leaders, 2))
+    if layout == "lattice":  # Exact ties abound, also with the visual range.
+        x = np.floor(16 * x) / 16
+    x[followers:] *= {"clump": 0.05, "one point": 0.0}.get(layout, 1.0)
+    x *= sides
+    offsets = x[:followers, None] - x[followers:]
+    distances = np.linalg.norm(offsets - np.rint(offsets / sides) * sides, axis=2)
+    room, expected = np.full(leaders, capacity), np.full(followers, -1)
+    for follower, row in enumerate(distances):
+        row[room == 0] = np.inf
+        if row.min() < visual_range:
+            expected[follower] = row.argmin()
+            room[row.argmin()] -= 1
+    order, found = rng.permutation(len(x)), np.empty(followers, np.int32)
+    periodic = Box(np.array([-2.0, 1.0]), np.array(sides), np.full(2, PERIODIC))
+    planes, slots = (x[order] + periodic.lower).T.copy(), order.argsort().astype(np.int32)
+    assign(planes, slots, capacity, visual_range, periodic, found)
+    np.testing.assert_array_equal(found, expected)
 
 
 def test_vectorial_noise_has_the_exact_order_after_one_step():

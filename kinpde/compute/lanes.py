@@ -208,10 +208,13 @@ def _exponent(builder: Any, x: Any) -> Any:
     return builder.fsub(builder.bitcast(shifted, _DOUBLES), _DOUBLES([2.0**52 + 1023] * WIDTH))
 
 
+def _tagged(builder: Any, *args: Any) -> Any:
+    x, mask, tag = (builder.bitcast(arg, _INTEGERS) for arg in args)
+    return builder.bitcast(builder.or_(builder.and_(x, builder.not_(mask)), tag), _DOUBLES)
+
+
 load = _primitive(_LANES, _load)  # load(array, index), with an integer or a tuple
-load_rows = _primitive(
-    _LANES, _load_rows
-)  # (array, rows, n, column): array[rows[n + lane], column]
+load_rows = _primitive(_LANES, _load_rows)  # (a, rows, n, column): a[rows[n + lane], column]
 store = _primitive(types.none, _store)  # store(array, index, value)
 prefetch = _primitive(types.none, _prefetch)  # prefetch(array, index); any address is harmless
 splat = _function(lambda builder, x: x)
@@ -229,3 +232,4 @@ any_lane = _function(_any, types.boolean)
 polynomial = _function(_estrin)  # polynomial(x, coefficients), constant term first
 power_of_two = _function(_power_of_two)  # 2ⁿ for whole n
 binary_exponent = _function(_exponent)  # ⌊log₂ x⌋ for x > 0
+tagged = _function(_tagged)  # tagged(x, mask, tag): the bits (x & ~mask) | tag

@@ -13,8 +13,10 @@ import numpy as np
 from kinpde.compute import threads
 from kinpde.compute.functions import scratch
 from kinpde.compute.jit import inline, kernel, leaf
-from kinpde.compute.lanes import WIDTH, Lanes, fma, load, splat, store, where
+from kinpde.compute.lanes import WIDTH, Lanes, any_lane, fma, load, splat, store, where
 from kinpde.particles.box import PERIODIC, Box
+
+MISSING = math.inf
 
 
 class CellList:
@@ -38,10 +40,11 @@ class CellList:
         counting_sort(self._keys[:count], self._starts, self._order)
         threads.share(_gather, count, 5.0 * count, planes, self._order, out)
 
-    def sum_directions(self, planes: np.ndarray, sums: np.ndarray) -> None:
+    def sum_directions(self, planes: np.ndarray, sums: np.ndarray, only_missing: bool) -> None:
         """For sorted planes, sums[c, i] = Σ direction[c, j] over |x_j − x_i| < radius, i included.
 
-        In 2D a third row of `sums`, if there is one, receives the number of such j.
+        In 2D a third row of `sums`, if there is one, receives the number of such j. With
+        `only_missing`, a particle keeps its sums unless they are MISSING.
         """
         threads.share(
             _sum_directions,
@@ -53,6 +56,7 @@ class CellList:
             self._starts,
             self._radius,
             sums,
+            only_missing,
         )
 
 
@@ -184,8 +188,10 @@ def _sum_directions(
     starts: np.ndarray,
     radius: float,
     out: np.ndarray,
+    only_missing: bool,
 ) -> None:
-    _sum_rows(range(start, stop), planes, box, shape, starts, radius, out, scratch(1, 1)[0, 0])
+    tail = scratch(1, 1)[0, 0]
+    _sum_rows(range(start, stop), planes, box, shape, starts, radius, out, only_missing, tail)
 
 
 @leaf
@@ -197,6 +203,7 @@ def _sum_rows(
     starts: np.ndarray,
     radius: float,
     out: np.ndarray,
+    only_missing: bool,
     tail: np.ndarray,
 ) -> None:
     length, lower = shape[0], box.lower[0]
@@ -205,6 +212,9 @@ def _sum_rows(
     for row in rows:
         end, place = starts[(row + 1) * length], (row % shape[1], row // shape[1])
         for i in range(starts[row * length], end, WIDTH):
+            wanted = (load(out, (0, i)) if only_missing else splat(MISSING)) == MISSING
+            if not any_lane(wanted):
+                continue
             used = min(WIDTH, end - i)
             low = cell_along(planes[0, i], lower, scale, length) - margin
             high = cell_along(planes[0, i + used - 1], lower, scale, length) + margin + 1
@@ -212,9 +222,10 @@ def _sum_rows(
                 planes, i, (low, high), place, box, shape, starts, radius**2, len(out) == 3
             )
             for component in range(len(out)):
+                values = where(wanted, sums[component], load(out, (component, i)))
                 if used == WIDTH:
-                    store(out, (component, i), sums[component])
+                    store(out, (component, i), values)
                     continue
-                store(tail, 0, sums[component])  # The other lanes belong to the next row.
+                store(tail, 0, values)  # The other lanes belong to the next row.
                 for lane in range(used):
                     out[component, i + lane] = tail[lane]

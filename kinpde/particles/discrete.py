@@ -4,13 +4,15 @@ import math
 
 import numpy as np
 
+from kinpde.compute import threads
 from kinpde.compute.functions import cos_sin, scratch, turn
-from kinpde.compute.jit import inline, kernel
+from kinpde.compute.jit import inline, kernel, leaf
 from kinpde.compute.lanes import WIDTH, fma, load, sqrt, where
 from kinpde.models.discrete import DiscreteVicsek, GuidingLeaders
 from kinpde.models.domain import Domain
 from kinpde.particles.assignment import assign
 from kinpde.particles.box import Box, box_of
+from kinpde.particles.cells import MISSING
 from kinpde.particles.flock import Flock, move
 from kinpde.particles.streams import bits, substream, two_uniforms, uniform_lanes
 from kinpde.splitting import Operator, Variable, diagnostics
@@ -109,25 +111,38 @@ class DiscreteStep(Operator):
 
     def advance(self, state: LedFlock, dt: float) -> None:
         model, key = self._model, state.streams.key()
-        state.sum_neighbours()
         if model.leaders.count:
             self._lead(state, key)
+        else:
+            state.sum_neighbours()
         vectorial = model.noise_kind == "vectorial"
         distance = model.speed * model.dt
         state.for_each_group(_step, 7, state.sums, state.box, key, model.noise, vectorial, distance)
         self._observe(state)
 
     def _lead(self, state: LedFlock, key: int) -> None:
-        """Replace the neighbours' sums of guided followers and of leaders by what they obey."""
-        leaders, slots, before = self._model.leaders, state.slots(), state.leader_of.copy()
+        """Fill `sums` with what each agent obeys: its leader, its neighbours or a meeting."""
+        state.sort()
+        leaders, slots = self._model.leaders, state.slots()
+        self._assign(state, slots)
+        leading = slots[state.followers :]
+        headings = state.planes[2:4].take(leading, axis=1)
+        orders = np.full((leaders.count + 1, 3), MISSING)
+        orders[1:, :2], orders[1:, 2] = headings.T, 1.0
+        arguments = state.planes[-1], state.leader_of, orders, state.sums
+        threads.share(_follow, state.count, 3.0 * state.count, *arguments)
+        state.sum_missing()
+        meeting = leaders.interval != "never" and state.record["steps"] % leaders.interval == 0
+        steering = np.zeros(leaders.count) if self.steering is None else self.steering
+        chance = leaders.success if meeting else 0.0
+        _confer(headings, leading, chance, key, steering, state.sums)
+
+    def _assign(self, state: LedFlock, slots: np.ndarray) -> None:
+        leaders, before = self._model.leaders, state.leader_of.copy()
         reach = leaders.visual_range or math.inf
         assign(state.planes, slots, leaders.capacity, reach, state.box, state.leader_of)
         changes = np.count_nonzero(state.leader_of != before) if state.record["steps"] else 0
         state.record["turnover"] = changes / max(1, state.followers)
-        meeting = leaders.interval != "never" and state.record["steps"] % leaders.interval == 0
-        steering = np.zeros(leaders.count) if self.steering is None else self.steering
-        chance = leaders.success if meeting else 0.0
-        _guide(state.planes, state.sums, slots, state.leader_of, chance, key, steering)
 
     def _observe(self, state: LedFlock) -> None:
         model, record, polarisation = self._model, state.record, state.polarisation()
@@ -156,28 +171,40 @@ def _obey(sums: np.ndarray, slot: int, x: float, y: float, voices: float) -> Non
         sums[2, slot] = voices
 
 
-@kernel
-def _guide(
-    planes: np.ndarray,
-    sums: np.ndarray,
-    slots: np.ndarray,
+@leaf
+def _follow(
+    start: int,
+    stop: int,
+    identities: np.ndarray,
     leader_of: np.ndarray,
+    orders: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Equation 1. `orders[1 + n]` is what leader n's followers hear, and row 0 is for the rest."""
+    for slot in range(np.uint32(start), np.uint32(stop)):
+        identity = np.uint32(identities[slot])
+        row = np.uint32(1 + leader_of[identity] if identity < len(leader_of) else 0)
+        _obey(sums, slot, orders[row, 0], orders[row, 1], orders[row, 2])
+
+
+@kernel
+def _confer(
+    headings: np.ndarray,
+    slots: np.ndarray,
     chance: float,
     key: int,
     steering: np.ndarray,
+    sums: np.ndarray,
 ) -> None:
-    leaders = slots[len(leader_of) :]
-    for follower, leader in enumerate(leader_of):
-        if leader >= 0:  # (1)
-            _obey(sums, slots[follower], planes[2, leaders[leader]], planes[3, leaders[leader]], 1)
-    joined, common_x, common_y = np.zeros(len(leaders), np.bool_), 0.0, 0.0
-    for n, slot in enumerate(leaders):  # (4)
+    """Equations 3 to 5, for the leaders in these slots."""
+    joined, common_x, common_y = np.zeros(len(slots), np.bool_), 0.0, 0.0
+    for n in range(len(slots)):  # (4)
         joined[n] = two_uniforms(bits(substream(key, -1), n))[0] < chance
-        common_x += joined[n] * planes[2, slot]
-        common_y += joined[n] * planes[3, slot]
+        common_x += joined[n] * headings[0, n]
+        common_y += joined[n] * headings[1, n]
     voices = joined.sum()
-    for n, slot in enumerate(leaders):
-        own_x, own_y = planes[2, slot], planes[3, slot]
+    for n, slot in enumerate(slots):
+        own_x, own_y = headings[0, n], headings[1, n]
         if joined[n]:  # (5)
             x, y, heard = common_x, common_y, float(voices)
         else:  # (3), in which a leader does not hear itself

@@ -87,14 +87,24 @@ class Flock(ParticleState):
         """Give `sums` a third row in 2D, for the number of neighbours."""
         self.sums = aligned_zeros(3, self.planes.shape[1])
 
+    def sort(self) -> None:
+        """Bring the particles into cell order."""
+        if self._cells:
+            self._cells.sort(self.planes, self.count, self._spare)
+            self.planes, self._spare = self._spare, self.planes
+
     def sum_neighbours(self) -> None:
         """Sort, then fill `sums` (component, particle) with the neighbours' summed directions."""
-        if self._cells is None:
+        self.sort()
+        if self._cells:
+            self._cells.sum_directions(self.planes, self.sums, only_missing=False)
+        else:
             self.sums[:] = self.velocity.sum(axis=0)[:, None]
-            return
-        self._cells.sort(self.planes, self.count, self._spare)
-        self.planes, self._spare = self._spare, self.planes
-        self._cells.sum_directions(self.planes, self.sums)
+
+    def sum_missing(self) -> None:
+        """The same for a flock that is sorted already, and only where `sums` is MISSING."""
+        assert self._cells
+        self._cells.sum_directions(self.planes, self.sums, only_missing=True)
 
     def for_each_group(
         self, kernel: Callable[..., None], nanoseconds_each: float, *args: object
