@@ -193,6 +193,22 @@ def test_a_pair_force_that_does_not_compile_is_refused():
         kinpde.run("mill", pair_force=lambda offset, v, w: object())
 
 
+@pytest.mark.parametrize(
+    ("dimensions", "gamma", "boundary"),
+    [(1, 0.05, "unbounded"), (2, 0.5, "periodic"), (3, 0.0, "reflect"), (3, 1.3, "periodic")],
+)
+def test_plain_alignment_gives_the_bits_of_the_general_step(dimensions, gamma, boundary):
+    x, v = agents(4321, dimensions)
+    model = {"cucker_smale": {"strength": 0.8, "scale": 1.2, "gamma": gamma}, "epsilon": 0.01}
+    blind_to_nothing = {"model.cone": {"p1": 1.0, "p2": 1.0}}
+    plain, general = (
+        kick(swarm(dimensions, model, boundary), "nanbu", x, v, changes)
+        for changes in (None, blind_to_nothing)
+    )
+    assert plain.all()
+    np.testing.assert_array_equal(plain, general)
+
+
 def assert_uniform(outcomes, kinds):
     counts = Counter(outcomes)
     assert len(counts) == kinds

@@ -26,6 +26,7 @@ from kinpde.particles.pairs import (
     THERE,
     Terms,
     evaluate,
+    fetch,
     new_block,
     put_agents,
     put_partners,
@@ -33,11 +34,13 @@ from kinpde.particles.pairs import (
     take_agents,
 )
 from kinpde.particles.partners import Draw, draw_others, match, other_than
+from kinpde.particles.plain_nanbu import align
 from kinpde.particles.streams import below, bits, normal_lanes, substream, uniform_lanes
 from kinpde.particles.swarm import SwarmState
 from kinpde.splitting import Operator
 
 _NANOSECONDS_EACH = 15.0
+_CERTAIN = 1 - 1e-9  # Round-off in Δt/ε must not cost a random number.
 
 
 class Rule(NamedTuple):
@@ -90,7 +93,14 @@ class Nanbu(_Binary):
     """Each agent, with probability Δt/ε, reacts to a partner: uniform, or the one `draw` gives."""
 
     def advance(self, state: SwarmState, dt: float) -> None:
-        self._sweep(state, self._begin(state, state.next_phase, dt / self._rule.epsilon), False)
+        terms, rule = self._terms, self._rule
+        step = self._begin(state, state.next_phase, dt / rule.epsilon)
+        special = terms.led or rule.bound or self._draw or step.chance < _CERTAIN
+        if terms.aligns_only and not special:
+            arguments = state.phase, step.out, terms, rule.epsilon, state.streams.key() | 1
+            threads.share(align, state.count, _NANOSECONDS_EACH / 2 * state.count, *arguments)
+        else:
+            self._sweep(state, step, False)
         state.accept_next_phase()
 
 
@@ -142,7 +152,7 @@ def _new_batch(agent: int) -> _Batch:
 @inline
 def _fetch(step: _Step, agents: np.ndarray) -> None:
     for agent in agents:
-        prefetch(step.phase, (np.uint32(agent), 0))
+        fetch(step.phase, agent)
 
 
 @inline
@@ -169,7 +179,7 @@ def _interact(step: _Step, batch: _Batch, count: int, ahead: np.ndarray, recoil:
         block[RATE, n] += block[FOLLOWING, n] * block[INFLUENCE, n] / max(mean, 1e-300)
     for n in range(0, count, WIDTH):
         sight, strength = load(block, (SIGHT, n)), splat(rule.epsilon)
-        if chance < 1 - 1e-9:
+        if chance < _CERTAIN:
             strength = where(
                 uniform_lanes(substream(key, 0), draws, n, work)[0] < chance, strength, 0.0
             )
@@ -289,5 +299,5 @@ def _bird_batches(step: _Step, pairs: int, batch: _Batch, last_seen: np.ndarray)
             count, serial = 0, serial % 255 + 1
         last_seen[i % 2**15] = last_seen[j % 2**15] = serial
         count = _add_pair(batch, count, i, j, pair, recoil)
-        prefetch(step.phase, (i, 0))
-        prefetch(step.phase, (j, 0))
+        fetch(step.phase, i)
+        fetch(step.phase, j)

@@ -21,8 +21,7 @@ class Stream(Operator):
     def advance(self, state: SwarmState, dt: float) -> None:
         state.time += dt
         if not state.model.frozen:
-            x, v = state.position, state.velocity
-            threads.share(_stream, state.count, 1.0 * x.size, x, v, state.box, dt)
+            threads.share(_stream, state.count, 0.5 * state.phase.size, state.phase, state.box, dt)
 
 
 class Propel(Operator):
@@ -74,15 +73,21 @@ class Lead(Operator):
 
 
 @kernel
-def _stream(start: int, stop: int, x: np.ndarray, v: np.ndarray, box: Box, dt: float) -> None:
+def _stream(start: int, stop: int, phase: np.ndarray, box: Box, dt: float) -> None:
+    work, dimensions = np.zeros((2, WIDTH)), len(box.sides)
+    for first in range(start, stop, 512):  # in runs that stay cached from one axis to the next
+        run = phase[first : min(first + 512, stop)]
+        _stream_run(run[:, :dimensions], run[:, dimensions:], box, dt, work)
+
+
+@inline
+def _stream_run(x: np.ndarray, v: np.ndarray, box: Box, dt: float, work: np.ndarray) -> None:
     for axis in range(x.shape[1]):
-        along, speed = x[start:stop, axis], v[start:stop, axis]
+        along, speed = x[:, axis], v[:, axis]
         for i in range(len(along)):
             along[i] += dt * speed[i]
-    work = np.zeros((2, WIDTH))
-    for axis in range(x.shape[1]):
         lower, upper = box.lower[axis], box.lower[axis] + box.sides[axis]
-        for i in range(start, start if box.kinds[axis] == OPEN else stop):
+        for i in range(0 if box.kinds[axis] == OPEN else len(x)):
             if not lower <= x[i, axis] < upper:
                 place, sense = confine(splat(x[i, axis]), box, axis)
                 store(work, (0, 0), place)

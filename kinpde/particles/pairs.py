@@ -22,6 +22,7 @@ from kinpde.compute.lanes import (
     load,
     load_rows,
     maximum,
+    prefetch,
     rint,
     splat,
     sqrt,
@@ -32,7 +33,7 @@ from kinpde.errors import InputError
 from kinpde.models.swarm import Communication, Swarm
 from kinpde.particles.box import PERIODIC, Box
 
-SLOTS = 64
+SLOTS = 128
 # Rows of a block. An agent's position, velocity and 1 − λ, and its partner's position and
 # velocity, go in. `evaluate` turns THERE into the offset, and fills the other rows.
 HERE, OWN, FOLLOWING, THERE, OTHER = 0, 3, 6, 7, 10
@@ -64,7 +65,7 @@ class Terms(NamedTuple):
 def terms_of(model: Swarm, box: Box, own_force: int = 0) -> Terms:
     """`own_force` comes from `compiled_pair_force`."""
 
-    def communication(h: Communication | None) -> tuple[float, ...]:
+    def numbers(h: Communication | None) -> tuple[float, ...]:
         return (h.strength, h.scale**2, h.gamma) if h else (0.0, 1.0, 0.0)
 
     morse, zones, cone = (0.0,) * 4, (0.0,) * 4, (-2.0, 1.0, 1.0)
@@ -91,8 +92,8 @@ def terms_of(model: Swarm, box: Box, own_force: int = 0) -> Terms:
             or model.noise
             or own_force
         ),
-        communication(model.cucker_smale),
-        communication(model.motsch_tadmor),
+        numbers(model.cucker_smale),
+        numbers(model.motsch_tadmor),
         model.motsch_tadmor.peak if model.motsch_tadmor else 0.0,
         morse,
         zones,
@@ -154,6 +155,14 @@ def new_block() -> np.ndarray:
 
 
 @inline
+def fetch(phase: np.ndarray, agent: int) -> None:
+    """Ask for an agent's row ahead of its use."""
+    prefetch(phase, (np.uint32(agent), 0))
+    if phase.shape[1] == 6:  # Such rows may straddle two cache lines.
+        prefetch(phase, (np.uint32(agent), 5))
+
+
+@inline
 def take(block: np.ndarray, row: int, count: int, agents: np.ndarray, phase: np.ndarray) -> None:
     """Copy agents' positions and velocities into the rows from HERE or from THERE.
 
@@ -206,14 +215,35 @@ def _dot(block: np.ndarray, first: int, second: int, n: int) -> Lanes:
 
 
 @inline
+def nearest_image(offset: Lanes, period: float) -> Lanes:
+    """An offset along one axis, whose period is 0 if it has none."""
+    return offset - period * rint(offset * (1 / period)) if period else offset
+
+
+@inline
+def begin_rate(square: Lanes, h: tuple[float, ...]) -> Lanes:
+    """H = strength/(scale² + r²)^γ takes two steps, since two short loops overlap better."""
+    _, scale, gamma = h
+    if gamma == 0.0:
+        return splat(1.0)
+    return 1.0 / sqrt(scale + square) if gamma == 0.5 else -gamma * log(scale + square)
+
+
+@inline
+def finish_rate(begun: Lanes, h: tuple[float, ...]) -> Lanes:
+    """H, from the result of `begin_rate`."""
+    strength, _, gamma = h
+    return strength * (begun if gamma == 0.0 or gamma == 0.5 else exp(begun))
+
+
+@inline
 def _measure(terms: Terms, block: np.ndarray, count: int) -> None:
     """The offsets, to the nearest image, and their squared lengths."""
     for axis in range(terms.dimensions):
         period = terms.periods[axis]
         for n in range(0, count, WIDTH):
             offset = load(block, (THERE + axis, n)) - load(block, (HERE + axis, n))
-            if period:
-                offset -= period * rint(offset * (1 / period))
+            offset = nearest_image(offset, period)
             store(block, (OFFSET + axis, n), offset)
             before = load(block, (SQUARE, n)) if axis else splat(0.0)
             store(block, (SQUARE, n), fma(offset, offset, before))
@@ -221,19 +251,11 @@ def _measure(terms: Terms, block: np.ndarray, count: int) -> None:
 
 @inline
 def _communicate(block: np.ndarray, count: int, row: int, h: tuple[float, ...]) -> None:
-    """block[row] = H(r). The logarithm and the exponential get short loops, which overlap well."""
-    strength, scale, gamma = h
-    if gamma == 0.0:
-        for n in range(0, count, WIDTH):
-            store(block, (row, n), strength)
-    elif gamma == 0.5:
-        for n in range(0, count, WIDTH):
-            store(block, (row, n), strength / sqrt(scale + load(block, (SQUARE, n))))
-    else:
-        for n in range(0, count, WIDTH):
-            store(block, (row, n), -gamma * log(scale + load(block, (SQUARE, n))))
-        for n in range(0, count, WIDTH):
-            store(block, (row, n), strength * exp(load(block, (row, n))))
+    """block[row] = H(r)."""
+    for n in range(0, count, WIDTH):
+        store(block, (row, n), begin_rate(load(block, (SQUARE, n)), h))
+    for n in range(0, count, WIDTH):
+        store(block, (row, n), finish_rate(load(block, (row, n)), h))
 
 
 @inline

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from kinpde.compute.jit import inline, kernel, leaf
-from kinpde.particles.streams import below, bits, quick_bits
+from kinpde.particles.streams import below, below_in_halves, bits, quick_bits
 from kinpde.particles.swarm import SwarmState
 
 # Fills an int32 array with each agent's partner.
@@ -23,7 +23,8 @@ def other_than(agent: int, draw: np.uint64, count: int) -> np.int64:
 def draw_others(key: int, first: int, count: int, partners: np.ndarray) -> None:
     """Give the agents from `first` on a uniform partner each among `count`."""
     for n in range(len(partners)):
-        partners[n] = other_than(first + n, quick_bits(key, first + n), count)
+        choice = below_in_halves(quick_bits(key, first + n), count - 1)
+        partners[n] = choice + (choice >= np.uint32(first + n))
 
 
 @kernel

@@ -80,6 +80,13 @@ def below(typing_context: Any, draw: Any, count: Any) -> Any:
 
 
 @inline
+def below_in_halves(draw: np.uint64, count: int) -> np.uint32:
+    """The same for count < 2³², from products that a loop can do in SIMD registers."""
+    factor, half = np.uint64(np.uint32(count)), np.uint64(32)
+    return np.uint32(((draw >> half) * factor + ((draw & _LOW) * factor >> half)) >> half)
+
+
+@inline
 def two_uniforms(draw: np.uint64) -> tuple[float, float]:
     """Two numbers strictly between 0 and 1, of 32 bits each."""
     high, low = np.int64(draw >> np.uint64(32)), np.int64(draw & _LOW)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from kinpde.compute.memory import aligned_zeros
 from kinpde.models.domain import Domain
 from kinpde.models.leaders import Jumps, LevelRates
 from kinpde.models.swarm import Swarm
@@ -12,7 +13,8 @@ from kinpde.splitting import Variable, diagnostics
 
 
 class SwarmState(ParticleState):
-    """`phase[agent]` is position then velocity, so that fetching a partner takes one cache line.
+    """`phase[agent]` is position then velocity, so that fetching a partner takes one cache line,
+    or in 3D at most two.
 
     Rows keep their order. `label` is empty unless the model has leaders.
     """
@@ -30,7 +32,8 @@ class SwarmState(ParticleState):
     ) -> None:
         super().__init__(domain, mass, len(position), seed)
         self.model, self.box, self.count = model, box_of(domain), len(position)
-        self.phase = np.concatenate([position, velocity], axis=1)
+        self.phase = aligned_zeros(self.count, 2 * domain.ndim)
+        self.position[:], self.velocity[:] = position, velocity
         self.label = np.zeros(self.count if model.leaders else 0)
         if model.leaders and label is not None:
             self.label[:] = label
@@ -51,7 +54,7 @@ class SwarmState(ParticleState):
     def next_phase(self) -> np.ndarray:
         """Where an interaction writes, while it still reads the old velocities."""
         if self._spare.shape != self.phase.shape:
-            self._spare = np.empty_like(self.phase)
+            self._spare = aligned_zeros(*self.phase.shape)
         return self._spare
 
     def accept_next_phase(self) -> None:
