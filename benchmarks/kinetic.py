@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.timing import Work, peak_bytes, report, seconds, stepper
 from kinpde.coefficients.vicsek_gci import gci_modes
 from kinpde.grid.published import collision_matrix
-from kinpde.splitting import integrate
+from kinpde.splitting import Solver, integrate
 from kinpde.verify.harness import build, kinetic_reference, observe, relative_l1
 
 
@@ -53,10 +53,7 @@ def run(options: Namespace) -> None:
     report("  faster than the published scheme in NumPy", numpy / two, "×", at_least=25)
     report("  on two threads, in copies of f", two / copy, "copies")
     report("  on one thread, in copies of f", one / copy, "copies", at_most=4)
-    large, small = seconds(
-        stepper(build("periodic_wave", "kinetic", {"domain.cells": [810, 810]})), stepper(solver)
-    )
-    report("  cost per unknown at ten times the size", large / small / (810 / 256) ** 2, "×")
+    _ten_times_the_size(solver)
     grid = "periodic_wave --solver kinetic --set output.f=true --set time.end=0.1 --"
     grid += " --set domain.cells=[724,724]"
     report(
@@ -67,6 +64,17 @@ def run(options: Namespace) -> None:
     )
     _time_to_error()
     _commands()
+
+
+def _ten_times_the_size(small: Solver) -> None:
+    """At this size a copy of f no longer stays in the cache."""
+    large = build("periodic_wave", "kinetic", {"domain.cells": [810, 810]})
+    source, target = np.ones((2, 810, 810, 32))
+    base, two, one, copy = seconds(
+        stepper(small), stepper(large), stepper(large, 1), lambda: np.copyto(target, source)
+    )
+    report("810² × 32, cost per unknown against 256²", two / base / (810 / 256) ** 2, "×")
+    report("  on one thread, in copies of f", one / copy, "copies")
 
 
 def _time_to_error() -> None:
