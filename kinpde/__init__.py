@@ -3,17 +3,18 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "1.0.0"
-__all__ = ["InputError", "Operator", "Result", "RunError", "open", "run"]
+__version__ = "1.1.0.dev0"
+__all__ = ["InputError", "Notice", "Operator", "Result", "RunError", "open", "run"]
 
 if TYPE_CHECKING:
     from kinpde.case.api import run
-    from kinpde.errors import InputError, RunError
+    from kinpde.errors import InputError, Notice, RunError
     from kinpde.splitting import Operator
     from kinpde.store.reader import Result, open
 
 _HOMES = {
     "InputError": "errors",
+    "Notice": "errors",
     "RunError": "errors",
     "Operator": "splitting",
     "Result": "store.reader",

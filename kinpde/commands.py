@@ -3,10 +3,12 @@
 import argparse
 import os
 import sys
-from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
 
-from kinpde.errors import InputError, Interrupted, RunError
+from kinpde.errors import InputError, Interrupted, Notice, RunError
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -22,7 +24,8 @@ def execute(
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # Greek letters must not stop an ASCII terminal.
     try:
-        return command(parser.parse_args(arguments)) or 0
+        with _printing_notices():
+            return command(parser.parse_args(arguments)) or 0
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
@@ -30,6 +33,22 @@ def execute(
         if error.args or not isinstance(error, Interrupted):  # Only rank 0 words a signal.
             print(f"kinpde: {str(error) or type(error).__name__}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
+
+
+@contextmanager
+def _printing_notices() -> Iterator[None]:
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def show_plainly(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
+            if issubclass(category, Notice):
+                print(f"kinpde: notice: {message}", file=sys.stderr, flush=True)
+            else:
+                show(message, category, *rest, **more)
+
+        warnings.simplefilter("always", Notice)
+        warnings.showwarning = show_plainly
+        yield
 
 
 def positive_count(text: str) -> int:

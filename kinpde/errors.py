@@ -1,6 +1,7 @@
 """The errors that users see, and helpers that word them."""
 
 import difflib
+import warnings
 from collections.abc import Iterable
 
 
@@ -16,8 +17,17 @@ class RunError(RuntimeError):
     """A run stopped before its end. Commands exit with status 1."""
 
 
+class Notice(UserWarning):
+    """A run is allowed but doubtful. One sentence gives the cause and the remedy."""
+
+
 class Interrupted(KeyboardInterrupt):
     """A signal stopped a run, which wrote its checkpoint first. Commands exit with status 1."""
+
+
+def give_notice(label: str, sentence: str) -> None:
+    """Warn of a run. No registry is kept, so a later run with the same doubt warns again."""
+    warnings.warn_explicit(f"{label}: {sentence}", Notice, "kinpde", 0, module="kinpde")
 
 
 def suggest(word: object, known: Iterable[str]) -> str:

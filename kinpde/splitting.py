@@ -3,22 +3,33 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
 import numpy as np
 
 Splitting = Literal["lie", "strang"]
+# Looks at a run, on all ranks together, and words a notice for each thing that is doubtful.
+Doubt = Callable[[], Iterable[str]]
 
 
 @dataclass
 class Variable:
-    """An array with named axes. If `split`, each rank holds its own rows of the first axis."""
+    """An array with named axes. If `split`, each rank holds its own rows of the first axis.
+
+    `rows`, if given, works out the values a few rows at a time, and `values` only lends its size.
+    """
 
     axes: tuple[str, ...]
     values: np.ndarray
     split: bool = False
-    convert: Callable[[np.ndarray], np.ndarray] | None = None  # applied to a few rows at a time
+    rows: Callable[[slice], np.ndarray] | None = None
+
+    def read(self, rows: slice = slice(None)) -> np.ndarray:
+        """The values, or those on some rows of a `split` variable."""
+        if self.rows:
+            return self.rows(rows)
+        return self.values[rows] if self.values.ndim else self.values
 
 
 class State(ABC):
@@ -38,12 +49,23 @@ class State(ABC):
     def snapshot(self) -> dict[str, Variable]:
         """Views of everything that the future depends on."""
 
-    def prepare(self, shapes: Mapping[str, tuple[int, ...]]) -> None:  # noqa: B027
-        """Resize, if need be, before a saved snapshot of these shapes is copied in."""
+    def prepare(self, shapes: Mapping[str, tuple[int, ...]], clock: "Clock") -> None:  # noqa: B027
+        """Resize or migrate, if need be, before a saved snapshot of these shapes is copied in."""
+
+    def before_edit(self) -> None:  # noqa: B027
+        """Get ready for a user's code to read and write the state. All ranks call this together."""
+
+    def after_edit(self) -> str | None:
+        """Take account of what a user's code did, and return `first_unphysical`."""
+        return None
 
     @abstractmethod
     def first_nonfinite(self) -> str | None:
         """Where the state is NaN or infinite, in words."""
+
+    def first_unphysical(self) -> str | None:
+        """Where a finite state is impossible, in words. All ranks call this together."""
+        return None
 
 
 def diagnostics(**values: float) -> dict[str, Variable]:
@@ -85,11 +107,19 @@ class Solver:
     operators: list[Operator]
     splitting: Splitting = "lie"
     dt: float | None = None  # a chosen step, below the operators' limits
+    doubts: list[Doubt] = field(default_factory=list)
+    wrapped: bool = False  # whether a user's operators stand outermost
 
     @property
     def max_dt(self) -> float:
         """The largest step that every operator allows."""
         return min([self.dt or math.inf, *(operator.max_dt for operator in self.operators)])
+
+    def join(self, operators: Sequence[Operator]) -> None:
+        """Add operators after the first. A lone scheme stays innermost, so its step stays whole."""
+        self.wrapped = bool(operators) and self.splitting == "strang" and len(self.operators) == 1
+        place = 0 if self.wrapped else 1
+        self.operators[place:place] = operators
 
     def step(self, clock: Clock, target: float) -> None:
         """Take one of the equal steps that lead exactly to `target`."""

@@ -17,6 +17,7 @@ from kinpde.case.plan import Run, load_case
 from kinpde.case.settings import Table, blaming, dumped, flattened
 from kinpde.compute.ranks import SERIAL, Ranks
 from kinpde.errors import InputError, refuse
+from kinpde.health import OwnOperator
 from kinpde.models.initial import File, Function
 from kinpde.splitting import Clock, Solver
 from kinpde.store import checkpoint
@@ -38,6 +39,7 @@ class Job:
     stored_times: list[float] = field(default_factory=list)
     clock: Clock | None = None  # of the checkpoint to go on from
     wall_seconds: float = 0.0
+    notices: list[str] = field(default_factory=list)  # that the stored run has given
     _loaded: Start | None = None
 
     def settings(self) -> Table:
@@ -55,13 +57,13 @@ class Job:
         """
         ignored: Any = {"time": {"end"}, "initial": {"path"}, "figure": True}
         problem = self.run.problem.model_dump(exclude_defaults=True, exclude=ignored)
-        recipe = self.run.recipe.method, self.run.recipe.model_dump(exclude_defaults=True)
+        recipe = self.run.recipe.method, self.run.recipe.identity()
         settings = problem, recipe, self.inputs
         return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()
 
     def decide(self, resume: bool, force: bool) -> Action:
         """Compare with the file that is there, and refuse to mix or lose results."""
-        self.stored_times, self.clock, self.wall_seconds = [], None, 0.0
+        self.stored_times, self.clock, self.wall_seconds, self.notices = [], None, 0.0, []
         if force or not self.path.exists():
             self._identify_inputs(None)
             return "start"
@@ -70,6 +72,8 @@ class Job:
         except InputError as error:
             raise InputError(f"{error}. Use --force to replace it, or another --out") from None
         (stored_run,) = load_case(result.case).runs()
+        if result.attrs["kinpde_version"] == "1.0.0":
+            self.run = replace(self.run, recipe=self.run.recipe.continuing(stored_run.recipe))
         stored = Job(stored_run, self.path, inputs=json.loads(result.attrs["inputs"]))
         self._identify_inputs(stored if resume else None)
         old, new = stored.settings(), self.settings()
@@ -89,7 +93,11 @@ class Job:
         stopped_early = result.time[-1] < old.get("time.end", 0)
         if result.status == "complete" and (not changed or stopped_early):
             # A hash cannot see all that code depends on, so such a result is never just reused.
-            return "start" if self.own.digests() and not resume else "reuse"
+            if self.own.digests() and not resume:
+                return "start"
+            self.notices = result.notices
+            return "reuse"
+        self.notices = result.notices
         self.stored_times, self.wall_seconds = result.time.tolist(), result.attrs["wall_seconds"]
         self.clock = checkpoint.saved_clock(self.path, self.identity())
         return "resume"
@@ -137,12 +145,12 @@ class Job:
             self._check_resources()
             solver = recipe.build(Setting(problem, start, self.ranks, self.own.pair_force))
             # Copies keep one run from seeing what an operator remembers of another.
-            solver.operators[1:1] = copy.deepcopy(list(self.own.operators))
+            solver.join([OwnOperator(own) for own in copy.deepcopy(list(self.own.operators))])
             if not solver.max_dt > problem.frames()[-1] / _MOST_STEPS:
                 reason = f"is out of reach with steps of {solver.max_dt:.3g}"
                 raise refuse("time.end", problem.frames()[-1], reason)
         if self.clock:
-            checkpoint.restore(self.path, solver.state, self.ranks)
+            checkpoint.restore(self.path, solver, self.clock, self.ranks)
         return solver
 
     def _check_resources(self) -> None:

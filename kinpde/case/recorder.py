@@ -1,4 +1,4 @@
-"""The observer that keeps a run: frames, checkpoints, signals, and the check for NaN."""
+"""The observer that keeps a run: frames, checkpoints, signals, and faults and notices."""
 
 import json
 import signal
@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from kinpde.case.jobs import Job
-from kinpde.errors import Interrupted, RunError
-from kinpde.splitting import Clock, State
+from kinpde.errors import Interrupted, RunError, give_notice
+from kinpde.health import Health, is_check_due
+from kinpde.splitting import Clock, Solver, State
 from kinpde.store import checkpoint
 from kinpde.store.transaction import journal_of
 from kinpde.store.writer import Writer
 
-_STEPS_BETWEEN_CHECKS = 128
 # A checkpoint waits for this many times its own cost, and for at least a second.
 _CHECKPOINT_PATIENCE = 50
 _ASSUMED_BYTES_PER_SECOND = 3e8  # until one has been timed
@@ -26,8 +26,9 @@ _ASSUMED_BYTES_PER_SECOND = 3e8  # until one has been timed
 class Recorder:
     """Writes one job's file. `companions` are the TOML of all runs that were asked for with it."""
 
-    def __init__(self, job: Job, state: State, companions: list[str]) -> None:
+    def __init__(self, job: Job, solver: Solver, companions: list[str]) -> None:
         self._job, self._ranks, self._companions = job, job.ranks, companions
+        state, self._health = solver.state, Health(solver, job.ranks, job.notices)
         self._began = time.perf_counter() - job.wall_seconds
         size = sum(variable.values.nbytes for variable in state.snapshot().values())
         self._signal = 0
@@ -49,7 +50,7 @@ class Recorder:
         try:
             if self._job.stored_times:
                 self._writer.commit(**self._description(), status="running")
-            with np.errstate(all="ignore"):  # `_check_finite` reports these, with the place.
+            with np.errstate(all="ignore"):  # `_check` reports these, with the place.
                 yield
         except OSError as error:
             kept = f"Frames up to t = {self._last_stored:g} are kept. " * (self._last_stored >= 0)
@@ -71,15 +72,17 @@ class Recorder:
 
     def _commit(self, clock: Clock, status: str, **more: Any) -> None:
         seconds = time.perf_counter() - self._began
+        more["notices"] = json.dumps(self._health.notices)
         self._writer.commit(status=status, steps=clock.steps, wall_seconds=seconds, **more)
 
     def after_step(self, state: State, clock: Clock) -> None:
-        if clock.steps % _STEPS_BETWEEN_CHECKS == 0:
-            self._check_finite(state, clock)
+        if is_check_due(clock):
+            self._check(clock)
+            self._give_notices(clock)
         self._attend(state, clock)
 
     def at_frame(self, state: State, clock: Clock, last: bool) -> None:
-        self._check_finite(state, clock)
+        self._check(clock)
         first = self._last_stored < 0
         if first and "initial_data" in self._job.inputs:
             self._save(state, clock)  # From here on the run needs nothing outside its folder.
@@ -87,6 +90,7 @@ class Recorder:
             self._writer.append(clock.time, state.frame(self._detailed, last))
             self._commit(clock, "running", **(self._description() if first else {}))
             self._last_stored = clock.time
+        self._give_notices(clock)
         if last:
             self._save(state, clock)
             self._commit(clock, "complete")
@@ -98,7 +102,7 @@ class Recorder:
         due = self._ranks.is_root and time.perf_counter() > self._checkpoint_due
         requests = self._ranks.sum(2 * bool(self._signal) + due)
         if requests:
-            self._check_finite(state, clock)
+            self._check(clock)
             self._save(state, clock)
         if requests > 1 and not self._ranks.is_root:
             raise Interrupted
@@ -118,11 +122,16 @@ class Recorder:
     def _schedule(self, cost: float) -> None:
         self._checkpoint_due = time.perf_counter() + max(1.0, _CHECKPOINT_PATIENCE * cost)
 
-    def _check_finite(self, state: State, clock: Clock) -> None:
-        for place in filter(None, self._ranks.gather(state.first_nonfinite())):
-            failure = f"not finite by t = {clock.time:g} (step {clock.steps}), first in {place}"
+    def _check(self, clock: Clock) -> None:
+        if failure := self._health.fault(clock):
             kept = ""
             if self._last_stored >= 0:
                 self._commit(clock, "failed", failure=failure)
                 kept = f". Frames up to t = {self._last_stored:g} are kept"
             raise RunError(f"{self._job.path}: the solution is {failure}{kept}")
+
+    def _give_notices(self, clock: Clock) -> None:
+        if sentences := self._health.new_notices():
+            self._commit(clock, "running")
+            for sentence in sentences if self._ranks.is_root else ():
+                give_notice(self._job.run.label, sentence)

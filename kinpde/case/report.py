@@ -101,6 +101,8 @@ def conclude(outcomes: dict[str, Outcome], figure: Path | None) -> None:
             str(result.path),
         ))  # fmt: skip
     print_table(["run", "mass balance", "L¹ from macro", "time", "file"], rows)
+    if notices := [(result.name, notice) for result in results for notice in result.notices]:
+        print_table(["run", "notice"], notices)
 
 
 def _distance(result: Result, macro: Result | None) -> str:

@@ -18,7 +18,7 @@ from kinpde.case.recorder import Recorder
 from kinpde.case.settings import blaming
 from kinpde.compute import threads as threading
 from kinpde.compute.ranks import SERIAL, Ranks
-from kinpde.errors import ForeignFile, InputError, refuse
+from kinpde.errors import ForeignFile, InputError, give_notice, refuse
 from kinpde.post.panels import check_panels
 from kinpde.splitting import Observer, Solver, integrate
 from kinpde.store.files import exclusive, make_folder
@@ -93,6 +93,8 @@ def _carry_out(
     with ExitStack() as stack:
         checked = job.clock, job.stored_times
         action = job.decide(options.resume, options.force)
+        for sentence in job.notices if job.ranks.is_root else ():
+            give_notice(job.run.label, sentence)
         if action != "reuse":
             if job.ranks.is_root:
                 make_folder(job.path.parent)
@@ -104,7 +106,7 @@ def _carry_out(
             if checked != (job.clock, job.stored_times):
                 ready.clear()
             solver = ready.pop(job.run.label, None) or job.build()
-            recorder = Recorder(job, solver.state, companions)
+            recorder = Recorder(job, solver, companions)
             stack.enter_context(recorder.recording())
             watcher = stack.enter_context(watch(job) if watch else nullcontext())
             times = sorted({*job.stored_times, *job.run.problem.frames()})

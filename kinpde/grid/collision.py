@@ -1,18 +1,15 @@
-"""The exponential collision step, ∂t f = Q(f)/ε, stable for any Δt/ε.
+"""The collision step of `kinetic`, ∂t f = Q(f)/ε, stable for every ε down to 0.
 
-In each cell: transform to Fourier modes, turn them into the frame of θ̄, multiply the even and odd
-blocks by matrices that are the same for all cells, and go back.
+In each cell: transform to Fourier modes, find the frame θ* of the flux averaged over the step,
+multiply the even and odd blocks in that frame by the matrices of `propagators`, and go back.
 """
 
-import math
-from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
 from kinpde.compute import threads
-from kinpde.compute.functions import multiply, pack, scratch, turn
+from kinpde.compute.functions import multiply, scratch
 from kinpde.compute.jit import inline, kernel
 from kinpde.compute.lanes import (
     WIDTH,
@@ -20,152 +17,113 @@ from kinpde.compute.lanes import (
     any_lane,
     fma,
     load,
-    prefetch,
     splat,
-    sqrt,
     store,
     where,
 )
-from kinpde.grid.generators import Generator, exponential
-from kinpde.grid.kinetic import KineticState
-from kinpde.splitting import Operator
+from kinpde.grid.generators import Generator
+from kinpde.grid.modes import (
+    analyse,
+    fill_phases,
+    folded_transforms,
+    into_frame,
+    mean_direction,
+    out_of_frame,
+    series_root,
+    synthesise,
+)
+from kinpde.grid.propagators import CAYLEY, EXPONENTIAL, UNALIGNED, Propagators, propagators
 
-# Below this ratio of flux to density, θ̄ is round-off and the cell only diffuses.
-NEGLIGIBLE_FLUX = 1e-12
-# A non-local θ̄ is frozen during a step, so the step must resolve the alignment time.
-NONLOCAL_STEP = 0.1
+# At this Δt/ε a local step is its limit to round-off. A non-local one finds the mean direction
+# from a signal of size ε/Δt, so it needs some digits left.
+_STIFFEST = {True: 1e16, False: 1e7}
+# After a turn this small, the linearised one in the matrices finishes the search for θ*.
+_SMALL_TURN = 0.02
 
 
-class _Matrices(NamedTuple):
-    forward: np.ndarray  # packed; (even cos, odd cos, even sin, odd sin) of the folded angles
-    backward: np.ndarray
-    aligned: np.ndarray  # packed; (even block, odd block)
-    free: np.ndarray
-    nyquist: float
+class Collision:
+    """Acts on flat arrays: f (component, cell) and, per cell, the Cayley form's share `trust`."""
 
+    def __init__(self, generator: Generator, n_theta: int, epsilon: float, local: bool) -> None:
+        self._n_theta, self._epsilon, self._local = n_theta, epsilon, local
+        self._forward, self._backward = folded_transforms(n_theta)
+        self._propagators = lru_cache(maxsize=8)(
+            lambda closing, opening: propagators(generator, closing, opening, local)
+        )
 
-class ExponentialCollision(Operator):
-    """Apply exp(hT) to the even block and exp(hL) to the odd one, with h = Δt/ε.
-
-    L follows the motion of the cell's own θ̄, and keeps the GCI. If `neighbourhood_flux` gives a
-    non-local flux (2, storage cells), θ̄ is its direction and T serves both blocks.
-    """
-
-    def __init__(
-        self,
-        generator: Generator,
-        n_theta: int,
-        epsilon: float,
-        neighbourhood_flux: Callable[[KineticState], np.ndarray] | None = None,
-    ) -> None:
-        self._generator, self._epsilon, self._flux = generator, epsilon, neighbourhood_flux
-        self._transforms = _folded_transforms(n_theta)
-        self._n_theta = n_theta
-        self._matrices = lru_cache(maxsize=8)(self._build_matrices)
-
-    def _build_matrices(self, h: float) -> _Matrices:
-        generator = self._generator
-        even, odd = generator.aligned
-        mass = np.eye(len(even))[0]
-        if self._flux:
-            odd = exponential(odd, h)
-        else:
-            odd = exponential(generator.following, h, generator.gci)
-        aligned = np.stack([pack(exponential(even, h, mass)), pack(odd)])
-        free = [exponential(generator.free[0], h, mass), exponential(generator.free[1], h)]
-        nyquist = math.exp(-h * generator.nyquist_rate) / self._n_theta
-        return _Matrices(*self._transforms, aligned, np.stack([pack(m) for m in free]), nyquist)
-
-    def advance(self, state: KineticState, dt: float) -> None:
-        f = state.field.data.reshape(state.space.size, -1)
-        flux = self._flux(state) if self._flux else np.empty((0, 0))
+    def over(self, closing: float, opening: float) -> Propagators:
+        """The step that closes the last transport and opens the next by these times."""
+        epsilon = max(self._epsilon, (closing + opening) / _STIFFEST[self._local])
         # Steps that differ by round-off share their matrices.
-        matrices = self._matrices(float(f"{min(dt / self._epsilon, 1e30):.13g}"))
-        work = f.size * (2 + state.space.size / 32)
-        threads.share(_collide, f.shape[1] // WIDTH, work, f, self._n_theta, flux, *matrices)
+        return self._propagators(*(float(f"{time / epsilon:.13g}") for time in (closing, opening)))
 
+    def apply(
+        self,
+        step: Propagators,
+        f: np.ndarray,
+        trust: np.ndarray,
+        frame: np.ndarray,
+        survey: np.ndarray,
+    ) -> None:
+        """Collide in place, and fill `survey` (4, cell): ρ, ρ cos θ*, ρ sin θ*, the negative mass.
 
-def _folded_transforms(n_theta: int) -> tuple[np.ndarray, np.ndarray]:
-    """The Fourier transform on the angles of one quadrant, which symmetry makes four small ones.
+        `frame` (2, cell) is the unit vector of a non-local θ*, or zero where there is none. With no
+        rows, each cell finds its own.
+        """
+        arguments = f, self._n_theta, trust, frame, self._forward, self._backward, *step, survey
+        threads.share(_collide, f.shape[1] // WIDTH, f.size * (2 + len(f) / 32), *arguments)
 
-    The Nyquist mode is left out. An angle of exactly π/2 is its own mirror image and counts half.
-    """
-    modes, quadrant = n_theta // 2, -(-n_theta // 4)
-    theta = (np.arange(quadrant) + 0.5) * (2 * math.pi / n_theta)
-    share = np.where(2 * np.arange(quadrant) + 1 == modes, 0.5, 1.0)
-    forward, backward = [], []
-    for wave in (np.cos, np.sin):
-        for parity in (0, 1):
-            k = 2 * np.arange(quadrant)[:, None] + parity
-            values = wave(k * theta) * (k < modes)
-            forward.append(pack(values * share))
-            backward.append(pack((values * np.where(k == 0, 1, 2)).T / n_theta))
-    return np.stack(forward), np.stack(backward)
-
-
-@inline
-def _fold(f: np.ndarray, i: int, folded: np.ndarray) -> Lanes:
-    """Combine each angle with its three mirror images. Returns the Nyquist sum Σ (−1)ˢ f_s."""
-    n, nyquist = len(f), splat(0.0)
-    for s in range((n + 3) // 4):
-        east, west = s, n // 2 - 1 - s
-        rows = (east, west, n - 1 - east, n - 1 - west)
-        for row in rows:
-            prefetch(f, (row, i + 3 * WIDTH))
-        north_east, south_east = load(f, (rows[0], i)), load(f, (rows[2], i))
-        north_west, south_west = load(f, (rows[1], i)), load(f, (rows[3], i))
-        east_sum, east_gap = north_east + south_east, north_east - south_east
-        west_sum, west_gap = north_west + south_west, north_west - south_west
-        store(folded, (0, s, 0), east_sum + west_sum)
-        store(folded, (1, s, 0), east_sum - west_sum)
-        store(folded, (2, s, 0), east_gap - west_gap)
-        store(folded, (3, s, 0), east_gap + west_gap)
-        weight = (1 - 2 * (s & 1)) * (0.5 if east == west else 1.0)
-        nyquist = fma(weight, load(folded, (2 + n // 2 % 2, s, 0)), nyquist)
-    return nyquist
+    def driving_flux(
+        self, step: Propagators, f: np.ndarray, trust: np.ndarray, frame: np.ndarray
+    ) -> np.ndarray:
+        """The flux over the step along and across `frame`, and −∂/∂θ* of the latter: (3, cell)."""
+        out = np.empty((3, f.shape[1]))
+        arguments = f, self._n_theta, trust, frame, self._forward, step.rows, out
+        threads.share(_driving_flux, f.shape[1] // WIDTH, 1.5 * f.size, *arguments)
+        return out
 
 
 @inline
-def _unfold(folded: np.ndarray, nyquist: Lanes, f: np.ndarray, i: int) -> None:
-    n = len(f)
-    for s in range((n + 3) // 4):
-        even_cos, odd_cos = load(folded, (0, s, 0)), load(folded, (1, s, 0))
-        even_sin, odd_sin = load(folded, (2, s, 0)), load(folded, (3, s, 0))
-        if n % 4:
-            odd_sin += nyquist
-        else:
-            even_sin += nyquist
-        nyquist = -nyquist
-        east_sum, east_gap = even_cos + odd_cos, odd_sin + even_sin
-        west_sum, west_gap = even_cos - odd_cos, odd_sin - even_sin
-        store(f, (s, i), east_sum + east_gap)
-        store(f, (n - 1 - s, i), east_sum - east_gap)
-        store(f, (n // 2 - 1 - s, i), west_sum + west_gap)
-        store(f, (n // 2 + s, i), west_sum - west_gap)
+def _own_frame(
+    spectrum: np.ndarray, row: np.ndarray, modes: int, cos: Lanes, sin: Lanes, z: np.ndarray
+) -> tuple[Lanes, Lanes]:
+    """θ*, at which the flux over the step, w·b, has no part across the frame."""
+    for k in range(1, modes):
+        real = imaginary = splat(0.0)
+        for q in range(len(spectrum) // 4):
+            part, weight = 4 * q + (k & 1), row[q * modes + k]
+            a, b = load(spectrum, (part, k >> 1, 0)), load(spectrum, (part + 2, k >> 1, 0))
+            if q & 1:  # The odd block holds the cosines of odd degrees.
+                a, b = -b, a
+            real, imaginary = fma(weight, a, real), fma(weight, b, imaginary)
+        store(z, (k, 0, 0), real)
+        store(z, (k, 1, 0), imaginary)
+    offset = splat(0.0)  # Odd degrees have a mode 0 too.
+    for q in range(1, len(spectrum) // 4, 2):
+        offset = fma(row[q * modes], load(spectrum, (4 * q, 0, 0)), offset)
+    return series_root(z, modes, offset, cos, sin, _SMALL_TURN)
 
 
 @inline
-def mean_direction(x: Lanes, y: Lanes, density: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """(cos θ̄, sin θ̄) of a flux, and a mask of the lanes where it is negligible."""
-    scale = 1.0 / (abs(density) + 1e-300)  # so that no square overflows
-    x, y = x * scale, y * scale
-    square = fma(x, x, y * y)
-    negligible = square <= NEGLIGIBLE_FLUX**2
-    scale = 1.0 / sqrt(square)
-    return where(negligible, 1.0, x * scale), where(negligible, 0.0, y * scale), negligible
-
-
-@inline
-def fill_phases(cos: Lanes, sin: Lanes, phases: np.ndarray) -> None:
-    """phases[k] = (cos kθ̄, sin kθ̄), for an even number of k; two chains hide the latency."""
-    cos2, sin2 = turn(cos, sin, cos, sin)
-    even, odd = (splat(1.0), splat(0.0)), (cos, sin)
-    for k in range(0, len(phases), 2):
-        store(phases, (k, 0, 0), even[0])
-        store(phases, (k, 1, 0), even[1])
-        store(phases, (k + 1, 0, 0), odd[0])
-        store(phases, (k + 1, 1, 0), odd[1])
-        even, odd = turn(even[0], even[1], cos2, sin2), turn(odd[0], odd[1], cos2, sin2)
+def _propagate(
+    matrices: np.ndarray, shares: tuple[Lanes, Lanes, Lanes], before: np.ndarray, work: np.ndarray
+) -> None:
+    """work[:2] = Σ_form share · matrix · before. Forms that no lane needs are left out."""
+    first = True
+    for form in range(3):
+        share = shares[form]
+        if not any_lane(share > 0.0):
+            continue
+        for block in range(2):
+            target = work[block if first else 2]
+            multiply(matrices[form, block], before[block], target)
+            if not first or any_lane(share < 1.0):
+                for place in range(work.shape[1]):
+                    value = share * load(target, (place, 0))
+                    if not first:
+                        value += load(work, (block, place, 0))
+                    store(work, (block, place, 0), value)
+        first = False
 
 
 @kernel
@@ -174,54 +132,85 @@ def _collide(
     stop: int,
     f: np.ndarray,
     n_theta: int,
-    flux: np.ndarray,
+    trust: np.ndarray,
+    frame: np.ndarray,
     forward: np.ndarray,
     backward: np.ndarray,
-    aligned: np.ndarray,
-    free: np.ndarray,
-    nyquist_factor: float,
+    matrices: np.ndarray,
+    rows: np.ndarray,
+    nyquist_factors: np.ndarray,
+    survey: np.ndarray,
 ) -> None:
     degrees, modes = len(f) // n_theta, n_theta // 2
-    quadrant, places = 4 * forward.shape[1], 4 * aligned.shape[1]
+    quadrant, places = 4 * forward.shape[1], 4 * matrices.shape[2]
     folded, spectrum = scratch(4, quadrant), scratch(4 * degrees, quadrant)
-    phases, nyquist = scratch(modes + modes % 2, 2), scratch(1, degrees)
-    before, after, unaligned = scratch(2, places), scratch(2, places), scratch(2, places)
+    phases, z, nyquist = scratch(modes + modes % 2, 2), scratch(modes + 1, 2), scratch(1, degrees)
+    before, after, row = scratch(2, places), scratch(3, places), rows[EXPONENTIAL, 1]
     for group in range(start, stop):
         i = group * WIDTH
         for q in range(degrees):
-            store(nyquist, (0, q, 0), _fold(f[q * n_theta : (q + 1) * n_theta], i, folded))
-            for part in range(4):
-                multiply(forward[part], folded[part], spectrum[4 * q + part])
+            values = f[q * n_theta : (q + 1) * n_theta]
+            store(nyquist, (0, q, 0), analyse(values, i, forward, folded, spectrum[4 * q :]))
         density = load(spectrum, (0, 0, 0))
-        if len(flux):
-            x, y = load(flux, (0, i)), load(flux, (1, i))
+        if len(frame):
+            x, y = load(frame, (0, i)), load(frame, (1, i))
+            cos, sin, negligible = mean_direction(x, y, splat(1.0))
         else:
             x, y = load(spectrum, (1, 0, 0)), load(spectrum, (3, 0, 0))
-        cos, sin, negligible = mean_direction(x, y, density)
+            cos, sin, negligible = mean_direction(x, y, density)
+            cos, sin = _own_frame(spectrum, row, modes, cos, sin, z)
+        cayley = where(negligible, 0.0, load(trust, i))
+        unaligned = where(negligible, 1.0, 0.0)
         fill_phases(cos, sin, phases)
+        into_frame(spectrum, phases, modes, before)
+        _propagate(matrices, (1.0 - cayley - unaligned, cayley, unaligned), before, after)
+        out_of_frame(after, phases, modes, spectrum)
+        damping = cayley * nyquist_factors[CAYLEY] + (1.0 - cayley) * nyquist_factors[UNALIGNED]
+        negative = splat(0.0)
+        for q in range(degrees - 1, -1, -1):  # Degree 0, which holds the mass, comes last.
+            values = f[q * n_theta : (q + 1) * n_theta]
+            highest = damping * (1 / n_theta) * load(nyquist, (0, q, 0))
+            negative = synthesise(spectrum[4 * q :], highest, backward, folded, values, i)
+        weight = 2 * np.pi / n_theta
+        store(survey, (0, i), weight * density)
+        store(survey, (1, i), where(negligible, 0.0, weight * density * cos))
+        store(survey, (2, i), where(negligible, 0.0, weight * density * sin))
+        store(survey, (3, i), -weight * negative)
+
+
+@kernel
+def _driving_flux(
+    start: int,
+    stop: int,
+    f: np.ndarray,
+    n_theta: int,
+    trust: np.ndarray,
+    frame: np.ndarray,
+    forward: np.ndarray,
+    rows: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    degrees, modes, quadrant = len(f) // n_theta, n_theta // 2, 4 * forward.shape[1]
+    folded, spectrum = scratch(4, quadrant), scratch(4 * degrees, quadrant)
+    phases, blocks = scratch(modes + modes % 2, 2), scratch(2, degrees * modes)
+    for group in range(start, stop):
+        i = group * WIDTH
+        for q in range(degrees):
+            analyse(f[q * n_theta : (q + 1) * n_theta], i, forward, folded, spectrum[4 * q :])
+        fill_phases(load(frame, (0, i)), load(frame, (1, i)), phases)
+        into_frame(spectrum, phases, modes, blocks)
+        cayley = load(trust, i)
+        along = across = slope = splat(0.0)
         for q in range(degrees):
             for k in range(modes):
-                part, row = 4 * q + (k & 1), k >> 1
-                a, b = load(spectrum, (part, row, 0)), load(spectrum, (part + 2, row, 0))
-                a, b = turn(a, b, load(phases, (k, 0, 0)), -load(phases, (k, 1, 0)))
-                store(before, (q & 1, q * modes + k, 0), a)
-                store(before, (1 - (q & 1), q * modes + k, 0), b)
-        for block in range(2):
-            multiply(aligned[block], before[block], after[block])
-            if any_lane(negligible & (abs(density) > 0.0)):
-                multiply(free[block], before[block], unaligned[block])
-                for place in range(places):
-                    at = (block, place, 0)
-                    store(after, at, where(negligible, load(unaligned, at), load(after, at)))
-        for q in range(degrees):
-            for k in range(modes):
-                part, row = 4 * q + (k & 1), k >> 1
-                a = load(after, (q & 1, q * modes + k, 0))
-                b = load(after, (1 - (q & 1), q * modes + k, 0))
-                a, b = turn(a, b, load(phases, (k, 0, 0)), load(phases, (k, 1, 0)))
-                store(spectrum, (part, row, 0), a)
-                store(spectrum, (part + 2, row, 0), b)
-            for part in range(4):
-                multiply(backward[part], spectrum[4 * q + part], folded[part])
-            highest = nyquist_factor * load(nyquist, (0, q, 0))
-            _unfold(folded, highest, f[q * n_theta : (q + 1) * n_theta], i)
+                place = q * modes + k
+                even, odd = load(blocks, (0, place, 0)), load(blocks, (1, place, 0))
+                safe, sharp = rows[EXPONENTIAL, :, place], rows[CAYLEY, :, place]
+                along = fma(fma(cayley, sharp[0] - safe[0], safe[0]), even, along)
+                weight = fma(cayley, sharp[1] - safe[1], safe[1])
+                across = fma(weight, odd, across)
+                slope = fma(weight * (-k if q & 1 else k), even, slope)
+        weight = splat(2 * np.pi / n_theta)
+        store(out, (0, i), weight * along)
+        store(out, (1, i), weight * across)
+        store(out, (2, i), weight * slope)

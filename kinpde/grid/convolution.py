@@ -1,12 +1,12 @@
-"""Convolution over the domain by pyFFTW, and the non-local flux that uses it."""
+"""Convolution over the domain by pyFFTW, and the stencil of a neighbourhood."""
 
 import math
 
 import numpy as np
 import pyfftw
+from scipy import optimize
 
 from kinpde.grid.field import Field
-from kinpde.grid.kinetic import KineticState
 from kinpde.models.domain import Domain
 
 
@@ -80,16 +80,31 @@ class Convolution:
 def disk_stencil(domain: Domain, radius: float) -> np.ndarray:
     """The share of a disk's area in each cell around its centre.
 
-    A 1D problem is uniform in y, so its cells are strips and the weight follows the chord.
+    A 1D problem is uniform in y, so its cells are strips and the weight follows the chord. Along
+    each axis the disk is stretched until the shares have the true variance R²/4. That variance
+    over ε diffuses the direction, so its error of order Δx² would grow as ε falls.
     """
-    spacing = [*domain.spacing, 2 * radius][:2]
+    radii = [_matched_radius(radius / step) for step in domain.spacing]
     # No axis reaches further than the longest way across the domain.
-    reach = [math.ceil(radius / step - 0.5) for step in spacing]
-    reach[: domain.ndim] = map(min, reach, domain.cells)
-    x, y = np.meshgrid(
-        *((np.arange(-n, n + 2) - 0.5) * h / radius for n, h in zip(reach, spacing, strict=True)),
-        indexing="ij",
-    )
+    reach = [min(math.ceil(r - 0.5), n) for r, n in zip(radii, domain.cells, strict=True)]
+    return _shares(radii, reach)
+
+
+def _matched_radius(radius: float) -> float:
+    """In cells, the radius of a disk whose shares have the variance of one of `radius`."""
+
+    def excess(trial: float) -> float:
+        reach = math.ceil(trial - 0.5)
+        return _shares([trial], [reach]) @ np.arange(-reach, reach + 1) ** 2 - radius**2 / 4
+
+    if radius > 1e4:
+        return radius
+    return optimize.brentq(excess, max(0.5, radius - 1), radius + 1, xtol=1e-14)
+
+
+def _shares(radii: list[float], reach: list[int]) -> np.ndarray:
+    edges = [(np.arange(-n, n + 2) - 0.5) / r for n, r in zip(reach, radii, strict=True)]
+    x, y = np.meshgrid(*[*edges, [-1.0, 1.0]][:2], indexing="ij")
 
     def under_arc(x: np.ndarray) -> np.ndarray:
         return (x * np.sqrt(1 - x**2) + np.arcsin(x)) / 2
@@ -99,19 +114,4 @@ def disk_stencil(domain: Domain, radius: float) -> np.ndarray:
     straight = np.minimum(width, np.sqrt(1 - height**2))
     corner = np.sign(x * y) * (straight * height + under_arc(width) - under_arc(straight))
     shares = np.diff(np.diff(corner, axis=0), axis=1) / math.pi
-    return shares if domain.ndim == 2 else shares[:, 0]
-
-
-class NeighbourhoodFlux:
-    """J(x) = ∫ 1(|y − x| < R) ω f(y, ω) dy dω: Gamba, Haack and Motsch, (2.6)."""
-
-    def __init__(self, field: Field, radius: float) -> None:
-        self._convolve = Convolution(field, np.stack([disk_stencil(field.domain, radius)] * 2))
-        self._flux = np.zeros((2, *field.data.shape[1:]))
-
-    def __call__(self, state: KineticState) -> np.ndarray:
-        """J up to a factor, laid out as the field's storage: (2, storage cells)."""
-        flux = self._convolve(state.moment_planes()[1:])
-        # The collision kernel compares the flux with Σ f, which is the density over Δθ.
-        np.divide(flux, state.space.weights[0], out=state.field.inner(self._flux))
-        return self._flux.reshape(2, -1)
+    return shares if len(radii) == 2 else shares[:, 0]

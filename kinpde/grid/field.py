@@ -37,6 +37,18 @@ class Field:
         """A view of this rank's cells, of shape (*cells, component)."""
         return np.moveaxis(self.inner(self.data), 0, -1)
 
+    @property
+    def flat(self) -> np.ndarray:
+        """A view (component, storage cell), ghosts included."""
+        return self.data.reshape(len(self.data), -1)
+
+    def flat_places(self, rows: slice) -> np.ndarray:
+        """Where the cells of some of this rank's rows along x lie in `flat`."""
+        columns = np.arange(self.columns)
+        if self.domain.ndim < 2:
+            return GHOSTS + columns[rows if self.domain.ndim else 0]
+        return (GHOSTS + np.arange(self.rows)[rows, None]) * self.data.shape[2] + GHOSTS + columns
+
     def inner(self, planes: np.ndarray) -> np.ndarray:
         """The view (plane, *cells) without ghosts of any array that is laid out as `data`."""
         rows = slice(self.first_row, self.first_row + self.rows)
@@ -71,15 +83,17 @@ class Field:
                 lines[:, count + GHOSTS : count + 2 * GHOSTS] = above
             _copy_ghosts(lines, *rule)
 
-    def locate_nonfinite(self) -> str | None:
-        """The first cell that holds NaN or infinity, in words."""
+    def locate_nonfinite(self, data: np.ndarray) -> str | None:
+        """The first cell that holds NaN or infinity in an array that is laid out as `data`."""
         with np.errstate(all="ignore"):
-            if np.isfinite(np.einsum("ijk->", self.data)):  # one quick pass, in memory order
+            if np.isfinite(np.einsum("ijk->", data)):  # one quick pass, in memory order
                 return None
-            finite = np.isfinite(self.interior.sum(axis=-1))
-        if finite.all():
-            return None
-        index = np.argwhere(~finite)[0] + [self.own.start, 0][: self.domain.ndim]
+            finite = np.isfinite(self.inner(data).sum(axis=0))
+        return None if finite.all() else self.describe(int(finite.argmin()))
+
+    def describe(self, cell: int) -> str:
+        """One of this rank's cells, counted row by row, in words."""
+        index = np.add(np.unravel_index(cell, self.cells), [self.own.start, 0][: self.domain.ndim])
         centres = zip(self.domain.centres().items(), index, strict=True)
         place = ", ".join(f"{name} = {values[i]:.6g}" for (name, values), i in centres)
         return f"the cell at {place}" if place else "the homogeneous distribution"

@@ -12,7 +12,8 @@ import numpy as np
 
 from kinpde.coefficients.vicsek_gci import Coefficients
 from kinpde.compute.jit import inline
-from kinpde.compute.lanes import Lanes, any_lane, fma, maximum, minimum, sqrt, where
+from kinpde.compute.lanes import Lanes, any_lane, fma, load, maximum, minimum, sqrt, where
+from kinpde.grid.transport import half_slope
 
 Triple = tuple[Lanes, Lanes, Lanes]
 
@@ -32,6 +33,35 @@ def system(coefficients: Coefficients) -> System:
     u = np.linspace(0, 1, 2001)
     waves = abs(c2) * u + np.sqrt(c1 * pressure - (c1 - c2) * c2 * u**2)
     return System(c1, c2, pressure, max(c1, float(waves.max())) * (1 + 1e-6))
+
+
+@inline
+def cell_state(data: np.ndarray, normal: int, i: int, j: int) -> Triple:
+    """A group of cells of a field, whose component `normal` becomes u."""
+    return load(data, (0, i, j)), load(data, (normal, i, j)), load(data, (3 - normal, i, j))
+
+
+@inline
+def _toward(behind: Triple, centre: Triple, ahead: Triple) -> Triple:
+    return (
+        centre[0] + half_slope(centre[0] - behind[0], ahead[0] - centre[0]),
+        centre[1] + half_slope(centre[1] - behind[1], ahead[1] - centre[1]),
+        centre[2] + half_slope(centre[2] - behind[2], ahead[2] - centre[2]),
+    )
+
+
+@inline
+def face_states(
+    data: np.ndarray, normal: int, i: int, j: int, across: int, limited: bool
+) -> tuple[Triple, Triple]:
+    """Both sides of a group's low faces, across rows or along one; with slopes if `limited`."""
+    along = 1 - across
+    left, right = cell_state(data, normal, i - across, j - along), cell_state(data, normal, i, j)
+    if limited:
+        behind = cell_state(data, normal, i - 2 * across, j - 2 * along)
+        ahead = cell_state(data, normal, i + across, j + along)
+        return _toward(behind, left, right), _toward(ahead, right, left)
+    return left, right
 
 
 @inline

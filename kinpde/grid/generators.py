@@ -13,7 +13,10 @@ from scipy import linalg
 
 from kinpde.coefficients.vicsek_gci import gci_modes
 from kinpde.grid.velocity import VelocitySpace
-from kinpde.models.alignment import Alignment, Vicsek
+from kinpde.models.alignment import Alignment, Ptwa, Vicsek
+
+_COLDEST_GCI = 0.01
+_GCI_DEGREES = 16
 
 
 @dataclass(frozen=True)
@@ -24,14 +27,7 @@ class Generator:
     free: tuple[np.ndarray, np.ndarray]
     nyquist_rate: float  # decay of the mode n_theta/2, which has no direction
     rotated: np.ndarray  # ∂θ̄ of the equilibrium, in the odd block, scaled to b_01 = 1
-    gci: np.ndarray  # ψ, in the odd block
-
-    @property
-    def following(self) -> np.ndarray:
-        """The odd block with the linearised motion of θ̄: L = T − (T r) e₁ᵀ."""
-        block = self.aligned[1].copy()
-        block[:, 1] -= block @ self.rotated
-        return block
+    gci: np.ndarray  # ψ of the truncated operator, in the odd block: Tᵀ ψ = e₁
 
 
 def generator(model: Alignment, space: VelocitySpace) -> Generator:
@@ -62,11 +58,25 @@ def generator(model: Alignment, space: VelocitySpace) -> Generator:
     even, odd = aligned = blocks(free + alignment)
     equilibrium = np.r_[1.0, -_solve_used(even[1:, 1:], even[1:, 0])]
     rotated = (inverses[1] @ np.kron(np.eye(degrees), derivative) @ bases[0]).real @ equilibrium
-    if isinstance(model, Vicsek):
-        gci = np.r_[0.0, gci_modes(model.sigma, np.arange(1, modes))]
-    else:  # The GCI of the truncated operator: Tᵀ ψ = e₁.
-        gci = _solve_used(odd.T, np.eye(len(odd))[1])
+    gci = _solve_used(odd.T, np.eye(len(odd))[1])
     return Generator(aligned, blocks(free), nyquist_rate, rotated / rotated[1], gci)
+
+
+def averaged_gci(model: Alignment) -> np.ndarray:
+    """The sine series of ψ, averaged over the curvature at equilibrium and scaled to ψ₁ = 1.
+
+    A jump that is sharper than the series can hold is smoothed, which leaves ψ linear elsewhere.
+    """
+    temperature = max(model.temperature, _COLDEST_GCI)
+    modes = 4 + math.ceil(4 / math.sqrt(temperature))
+    if isinstance(model, Vicsek):
+        series = np.r_[0.0, gci_modes(temperature, np.arange(1, modes))]
+    else:
+        lam = model.scaled[0]
+        warm = Ptwa(lam=lam, alpha=lam * math.sqrt(temperature))
+        space = VelocitySpace(2 * modes, _GCI_DEGREES, warm.curvature_spread)
+        series = generator(warm, space).gci[:modes]
+    return series / series[1]
 
 
 def _basis(modes: int, degrees: int, parity: int) -> np.ndarray:
@@ -84,22 +94,7 @@ def _solve_used(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def growth_rate(collision: Generator) -> float:
     """The largest real part in the spectrum, relative to its size; zero for a sound truncation."""
-    spectrum = np.r_[linalg.eigvals(collision.aligned[0]), linalg.eigvals(collision.following)]
+    even, odd = collision.aligned
+    following = odd - np.outer(odd @ collision.rotated, np.eye(len(odd))[1])  # θ̄ moves too
+    spectrum = np.r_[linalg.eigvals(even), linalg.eigvals(following)]
     return float(spectrum.real.max() / np.abs(spectrum).max())
-
-
-def exponential(block: np.ndarray, h: float, kept: np.ndarray | None = None) -> np.ndarray:
-    """exp(h · block), projected so that the functional `kept` holds to round-off.
-
-    The projection is (3.25) of Gamba, Haack and Motsch. It is repeated while squaring, where
-    round-off in a kept mode would otherwise double each time.
-    """
-    squarings = max(0, math.ceil(math.log2(max(h * np.abs(block).sum(axis=1).max(), 1) / 64)))
-    identity = np.eye(len(block))
-    step = linalg.expm(block * math.ldexp(h, -squarings))
-    for remaining in range(min(squarings, 200), -1, -1):
-        if kept is not None:
-            step -= np.outer(kept, kept @ (step - identity)) / (kept @ kept)
-        if remaining:
-            step = step @ step
-    return np.where(np.abs(step) < 1e-40, 0.0, step)  # Subnormal numbers are slow.

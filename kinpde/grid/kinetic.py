@@ -6,7 +6,7 @@ import numpy as np
 
 from kinpde.compute import threads
 from kinpde.compute.jit import kernel
-from kinpde.compute.lanes import WIDTH, fma, load, prefetch, splat, store
+from kinpde.compute.lanes import WIDTH, fma, load, minimum, prefetch, splat, store
 from kinpde.compute.ranks import Ranks, row_blocks
 from kinpde.grid.field import Field
 from kinpde.grid.state import GridState
@@ -19,6 +19,7 @@ class KineticState(GridState):
     """The distribution f. `initial(rows)` gives its first components on those rows along x."""
 
     components = 2
+    speed_limit = 1.0
 
     def __init__(
         self,
@@ -35,7 +36,8 @@ class KineticState(GridState):
             rows[block, ..., : values.shape[-1]] = values
         weights = space.weights[: space.n_theta, None]
         self._weights = weights * np.c_[np.ones(space.n_theta), space.velocities[: space.n_theta]]
-        self._moments = np.zeros((3, *field.data.shape[1:]))
+        signs = np.array([1.0, -1, 1, 1]), np.array([1.0, 1, -1, 1])
+        self.survey = Field(domain, [(np.arange(4), sign) for sign in signs], ranks)
         super().__init__(field)
 
     @property
@@ -43,48 +45,64 @@ class KineticState(GridState):
         """A writable view of shape (*cells, component); see `VelocitySpace`."""
         return self.field.interior
 
+    def take_survey(self, f: np.ndarray, out: np.ndarray) -> None:
+        """From f (component, cell): density, the two flux components, and the negative mass."""
+        contract(f, self._weights, out)
+
     def moment_planes(self) -> np.ndarray:
         """Density and the two flux components, as a view (3, *cells) that the next call reuses."""
-        flat, out = self.field.data.reshape(self.space.size, -1), self._moments.reshape(3, -1)
-        threads.share(_contract, flat.shape[1] // WIDTH, flat.size / 2, flat, self._weights, out)
-        return self.field.inner(self._moments)
+        self.take_survey(self.field.flat, self.survey.flat)
+        return self.field.inner(self.survey.data[:3])
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         planes = self.moment_planes()
-        return np.array(planes[0]), np.stack(list(planes[1:]), axis=-1)
+        return planes[0, ...], np.moveaxis(planes[1:], 0, -1)
 
     def coordinates(self) -> dict[str, np.ndarray]:
         return {**super().coordinates(), "theta": self.theta, "kappa": self.space.kappa}
+
+    def f_rows(self, rows: slice) -> np.ndarray:
+        """f on some of this rank's rows along x, or all of it if there is no space."""
+        return self.f[rows] if self.domain.ndim else self.f
 
     def frame(self, detailed: bool, last: bool) -> dict[str, Variable]:
         frame, space = super().frame(detailed, last), self.space
         curved = space.n_hermite > 1
         if detailed:
-            frame["f"] = self._variable(self.f, *("theta", "kappa")[: 1 + curved])
-            frame["f"].convert = space.to_values
+            axes = (*self.domain.axes, "theta", "kappa")[: self.domain.ndim + 1 + curved]
+            frame["f"] = Variable(axes, self.field.interior, self.domain.ndim > 0)
+            frame["f"].rows = lambda rows: space.to_values(self.f_rows(rows))
         if curved:
-            mass, first, second = (
-                self._integral(
-                    self.f[..., q * space.n_theta : (q + 1) * space.n_theta].sum(axis=-1)
-                )
-                for q in range(3)
-            )
+            mass, first, second = self.integral(self._curvature_moments())
             variance = 1 + 2**0.5 * second / mass - (first / mass) ** 2 if mass else 0.0
             frame |= diagnostics(curvature_variance=space.spread**2 * variance)
         return frame
 
+    def _curvature_moments(self) -> np.ndarray:
+        """The first three Hermite modes, summed over the angles: (*cells, 3)."""
+        lines, n = np.atleast_2d(self.field.interior), self.space.n_theta
+        blocks = (self.f_rows(rows) for rows in row_blocks(len(lines), lines[0].nbytes))
+        sums = [f[..., : 3 * n].reshape(*f.shape[:-1], 3, n).sum(axis=-1) for f in blocks]
+        return np.concatenate(sums)
+
+
+def contract(f: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    """out[m] = Σ_s weights[s, m] f[s] for m < 3, and out[3] = the same of max(−f, 0) for m = 0."""
+    threads.share(_contract, f.shape[1] // WIDTH, len(weights) * f.shape[1] / 2, f, weights, out)
+
 
 @kernel
 def _contract(start: int, stop: int, f: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    """out[moment] = Σ_s weights[s, moment] f[s], for three moments."""
     for group in range(start, stop):
         i = group * WIDTH
-        density = x = y = splat(0.0)
+        density = x = y = negative = splat(0.0)
         for s in range(len(weights)):
             prefetch(f, (s, i + 3 * WIDTH))
             value = load(f, (s, i))
             density = fma(weights[s, 0], value, density)
             x, y = fma(weights[s, 1], value, x), fma(weights[s, 2], value, y)
+            negative = fma(-weights[s, 0], minimum(0.0, value), negative)
         store(out, (0, i), density)
         store(out, (1, i), x)
         store(out, (2, i), y)
+        store(out, (3, i), negative)

@@ -9,7 +9,7 @@ from kinpde.grid.field import Field
 from kinpde.grid.state import GridState
 from kinpde.models.alignment import DiskPotential
 from kinpde.models.domain import Domain
-from kinpde.splitting import Operator
+from kinpde.splitting import Operator, Variable
 
 
 class MacroState(GridState):
@@ -33,6 +33,7 @@ class MacroState(GridState):
         density, angle = field.own_part(density), field.own_part(angle)
         field.interior[...] = np.stack([density, np.cos(angle), np.sin(angle)], axis=-1)
         super().__init__(field)
+        self.initial_peak = np.array(max(ranks.gather(density.max())))
 
     @property
     def density(self) -> np.ndarray:
@@ -46,6 +47,9 @@ class MacroState(GridState):
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         return self.density, self.coefficients.c1 * self.density[..., None] * self.direction
+
+    def snapshot(self) -> dict[str, Variable]:
+        return super().snapshot() | {"initial_peak": Variable((), self.initial_peak)}
 
 
 class ExternalForce(Operator):

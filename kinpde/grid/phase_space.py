@@ -6,6 +6,8 @@ Albi and Pareschi, (3.12)–(3.14). A and B are convolutions of density and flux
 cone they take one value for agents that move left and another for those that move right.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from kinpde.compute import threads
@@ -19,6 +21,8 @@ from kinpde.grid.transport import half_slope
 from kinpde.models.domain import Domain
 from kinpde.models.swarm import Swarm
 from kinpde.splitting import Operator, Variable, diagnostics
+
+_AT_THE_EDGE, _OFF_THE_GRID = 1e-3, 1e-2  # shares of the mass
 
 
 class PhaseState(GridState):
@@ -44,11 +48,25 @@ class PhaseState(GridState):
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         return self.dv * self.f.sum(axis=1), self.dv * np.einsum("xv,v->x", self.f, self.v)[:, None]
 
+    def doubt_range(self) -> Iterator[str]:
+        """Notices for mass that has reached the end of the velocities, or left the grid."""
+        ends = self.dv * self.integral(self.f[:, [0, -1]]).sum() / (self.initial_mass or 1)
+        if ends > _AT_THE_EDGE:
+            yield (
+                f"{ends:.1%} of the mass has reached the end of the velocity range, which holds it "
+                "back; raise solver.max_speed"
+            )
+        if (outside := self.outflow / (self.initial_mass or 1)) > _OFF_THE_GRID:
+            yield (
+                f"{outside:.1%} of the mass is outside the grid, where it no longer interacts; "
+                "widen domain.lower and domain.upper"
+            )
+
     def coordinates(self) -> dict[str, np.ndarray]:
         return {**super().coordinates(), "v": self.v}
 
     def frame(self, detailed: bool, last: bool) -> dict[str, Variable]:
-        frame, weights = super().frame(detailed, last), self._integral(self.f)
+        frame, weights = super().frame(detailed, last), self.integral(self.f)
         weights = weights / (weights.sum() or 1.0)
         mean, speed = weights @ self.v, weights @ np.abs(self.v)
         if detailed or last:

@@ -14,8 +14,8 @@ from kinpde.compute import threads
 from kinpde.compute.functions import exp, multiply, pack, scratch, turn
 from kinpde.compute.jit import inline, kernel
 from kinpde.compute.lanes import WIDTH, Lanes, any_lane, fma, load, splat, store, where
-from kinpde.grid.collision import fill_phases, mean_direction
 from kinpde.grid.kinetic import KineticState
+from kinpde.grid.modes import fill_phases, mean_direction
 from kinpde.models.alignment import Vicsek
 from kinpde.splitting import Operator
 

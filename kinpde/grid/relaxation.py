@@ -11,9 +11,9 @@ from kinpde.compute.jit import inline, kernel
 from kinpde.compute.lanes import WIDTH, Lanes, fma, load, maximum, sqrt, store, where
 from kinpde.compute.memory import aligned_zeros
 from kinpde.grid.field import GHOSTS
-from kinpde.grid.fluxes import System, Triple, hlle, roe, system
+from kinpde.grid.fluxes import System, cell_state, face_states, hlle, roe, system
+from kinpde.grid.half_range import HalfRangeCorrection
 from kinpde.grid.macro import MacroState
-from kinpde.grid.transport import half_slope
 from kinpde.splitting import Operator
 
 # A stage that would change |Ω| by more than this is inside a shock; smooth flow gives O(Δx).
@@ -27,20 +27,29 @@ class RelaxationScheme(Operator):
     order in time, so there the relaxation term enters each stage as the multiplier that keeps
     |Ω| = 1, and normalising removes a remainder of higher order. Like a slope, the multiplier
     fades at discontinuities, where plain normalising is closer to the kinetic limit.
+
+    With a `half_range.moment_table`, strong shocks take the kinetic limit's flux.
     """
 
-    def __init__(self, state: MacroState, flux: str, order: int, cfl: float) -> None:
+    def __init__(
+        self, state: MacroState, flux: str, order: int, cfl: float, table: np.ndarray | None = None
+    ) -> None:
         field = state.field
         self._system, self._roe, self._order = system(state.coefficients), flux == "roe", order
         self._rates = np.array(field.per_storage_axis([1 / step for step in state.domain.spacing]))
         self.max_dt = cfl / (order * self._system.fastest * self._rates.sum())
         self._open_sides, self._lost = field.open_sides(), np.zeros(field.rows)
         self._other = aligned_zeros(*field.data.shape)
+        self._shocks = None
+        if table is not None:
+            self._shocks = HalfRangeCorrection(field, self._system, table, order == 2)
 
     def advance(self, state: MacroState, dt: float) -> None:
         field = state.field
         for stage in range(self._order):
             field.fill_ghosts()
+            if self._shocks:
+                self._shocks.prepare(self._other, self._rates * dt, stage == 1)
             threads.share(
                 _stage,
                 field.rows,
@@ -57,22 +66,10 @@ class RelaxationScheme(Operator):
                 self._open_sides,
                 self._lost,
             )
+            if self._shocks:
+                self._shocks.apply(self._other)
             field.data, self._other = self._other, field.data
             state.add_outflow(self._lost.sum() * state.domain.cell_volume / self._order)
-
-
-@inline
-def _cell(data: np.ndarray, normal: int, i: int, j: int) -> Triple:
-    return load(data, (0, i, j)), load(data, (normal, i, j)), load(data, (3 - normal, i, j))
-
-
-@inline
-def _toward(behind: Triple, centre: Triple, ahead: Triple) -> Triple:
-    return (
-        centre[0] + half_slope(centre[0] - behind[0], ahead[0] - centre[0]),
-        centre[1] + half_slope(centre[1] - behind[1], ahead[1] - centre[1]),
-        centre[2] + half_slope(centre[2] - behind[2], ahead[2] - centre[2]),
-    )
 
 
 @inline
@@ -92,11 +89,7 @@ def _low_faces(
     last = data.shape[2] - WIDTH - GHOSTS - 1  # An overlapping group stays inside the row.
     for group in range(0, columns + along, WIDTH):
         j = min(group, last) + GHOSTS
-        left, right = _cell(data, normal, i - across, j - along), _cell(data, normal, i, j)
-        if limited:
-            behind = _cell(data, normal, i - 2 * across, j - 2 * along)
-            ahead = _cell(data, normal, i + across, j + along)
-            left, right = _toward(behind, left, right), _toward(ahead, right, left)
+        left, right = face_states(data, normal, i, j, across, limited)
         flux = roe(left, right, s) if use_roe else hlle(left, right, s)
         store(out, (0, j - GHOSTS), flux[0])
         store(out, (normal, j - GHOSTS), flux[1])
@@ -123,7 +116,7 @@ def _update_row(
     average: bool,
 ) -> None:
     for j in range(0, columns, WIDTH):
-        density, u, v = _cell(data, 1, i, j + GHOSTS)
+        density, u, v = cell_state(data, 1, i, j + GHOSTS)
         mass = _change(faces, low, 0, j, courants)
         x, y = _change(faces, low, 1, j, courants), _change(faces, low, 2, j, courants)
         kept = density
@@ -133,7 +126,7 @@ def _update_row(
             kept += multiplier / fma(ratio, ratio, 1.0)
         x, y, density = fma(kept, u, x), fma(kept, v, y), density + mass
         if average:  # `out` still holds the state from which the step began.
-            old = _cell(out, 1, i, j + GHOSTS)
+            old = cell_state(out, 1, i, j + GHOSTS)
             x, y, density = fma(old[0], old[1], x), fma(old[0], old[2], y), 0.5 * (old[0] + density)
         square = fma(x, x, y * y)
         scale, empty = 1.0 / sqrt(square), square < 1e-290

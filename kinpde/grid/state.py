@@ -1,22 +1,27 @@
 """What all states on a grid share: a field, the mass that has left, and how they report."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 
 import numpy as np
 
 from kinpde.grid.field import Field
 from kinpde.splitting import State, Variable, diagnostics
 
+# A deficit of this share of the peak density is no longer an error of truncation.
+_UNPHYSICAL = 1e-3
+
 
 class GridState(State):
     """A field with a mass ledger. Subclasses say how density and flux follow from it."""
 
     components: int  # of the flux
+    speed_limit: float | None = None  # a bound on |flux|/density, if the model has one
 
     def __init__(self, field: Field) -> None:
         self.field, self.domain = field, field.domain
-        self.outflow = np.zeros(())
-        self.initial_mass = np.array(self._integral(self.moments()[0]))
+        self.outflow, self.added = np.zeros(()), np.zeros(())  # Users' operators add mass.
+        self.initial_mass = np.array(self.integral(self.moments()[0]))
 
     @abstractmethod
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
@@ -32,17 +37,15 @@ class GridState(State):
 
     def frame(self, detailed: bool, last: bool) -> dict[str, Variable]:
         density, flux = self.moments()
-        mass = float(self._integral(density))
+        mass = float(self.integral(density))
         return {
             "density": self._variable(density),
             "flux": self._variable(flux, "component"),
             **diagnostics(
                 mass=mass,
                 outflow=float(self.outflow),
-                mass_balance=float(
-                    (mass + self.outflow - self.initial_mass) / (self.initial_mass or 1)
-                ),
-                polarisation=float(np.hypot.reduce(self._integral(flux), initial=0)) / (mass or 1),
+                mass_balance=self.imbalance(density),
+                polarisation=float(np.hypot.reduce(self.integral(flux), initial=0)) / (mass or 1),
             ),
         }
 
@@ -50,16 +53,52 @@ class GridState(State):
         return {
             "field": self._variable(self.field.interior, "value"),
             "outflow": Variable((), self.outflow),
+            "added": Variable((), self.added),
             "initial_mass": Variable((), self.initial_mass),
         }
 
     def first_nonfinite(self) -> str | None:
-        return self.field.locate_nonfinite()
+        return self.field.locate_nonfinite(self.field.data)
+
+    def first_unphysical(self) -> str | None:
+        density, flux = self.moments()
+        deficit, what = -density, "negative density"
+        bound = _UNPHYSICAL * max(self.field.ranks.gather(np.abs(density).max()))
+        if self.speed_limit and not deficit.max() > bound:
+            deficit = np.hypot.reduce(flux, axis=-1) / self.speed_limit - density
+            what = "flux above the density"
+        if not deficit.max() > bound:
+            return None
+        return f"{self.field.describe(int(deficit.argmax()))} ({what}, by {deficit.max():.3g})"
+
+    def before_edit(self) -> None:
+        self._mass_before_edit = self.integral(self.moments()[0])
+
+    def after_edit(self) -> str | None:
+        self.added += self.integral(self.moments()[0]) - self._mass_before_edit
+        return self.first_unphysical()
+
+    def imbalance(self, density: np.ndarray) -> float:
+        """The mass that has been gained, over the initial mass."""
+        gained = self.integral(density) + self.outflow - self.initial_mass
+        return float(gained / (self.initial_mass or 1))
+
+    def doubt_balance(self, tolerance: float) -> Iterator[str]:
+        """A notice if the scheme has gained or lost mass. Inflow may dwarf the initial mass."""
+        gained = self.imbalance(self.moments()[0]) - self.added / (self.initial_mass or 1)
+        if abs(gained) > tolerance * (
+            1 + abs(self.outflow - self.added) / (self.initial_mass or 1)
+        ):
+            yield (
+                f"the mass is out of balance by {gained:.2g} of itself; use the solver kinetic or "
+                "macro with its projection and step left at their defaults"
+            )
 
     def _variable(self, values: np.ndarray, *axes: str) -> Variable:
         return Variable((*self.domain.axes, *axes), np.asarray(values), self.domain.ndim > 0)
 
-    def _integral(self, values: np.ndarray) -> np.ndarray:
+    def integral(self, values: np.ndarray) -> np.ndarray:
+        """The integral over all ranks of values (*cells, ...)."""
         # With space as the last and contiguous axis NumPy sums pairwise, which keeps the digits.
         flat = np.ascontiguousarray(np.reshape(values, (-1, *values.shape[self.domain.ndim :])).T)
         return self.field.ranks.sum(flat.sum(axis=-1) * self.domain.cell_volume)

@@ -15,8 +15,8 @@ class Transport(Operator):
     """Advect each component in place.
 
     Order 1 is the unsplit donor-cell scheme of Gamba, Haack and Motsch, (3.28)–(3.29). Order 2
-    sweeps the axes in turn with the Lax–Wendroff flux and the MC limiter. Each velocity sweeps
-    its faster axis first, so a quarter turn of the problem turns the result exactly.
+    sweeps the axes in turn with the third-order upwind flux, inside the bounds of the MC limiter.
+    Each velocity sweeps its faster axis first, so a quarter turn of the problem turns the result.
 
     `velocities` has shape (component, axis); `weights` is each component's share of the density.
     """
@@ -32,6 +32,13 @@ class Transport(Operator):
         self.max_dt = cfl / (speeds.max() if order == 2 else speeds.sum(axis=1).max())
         self._open_sides = state.field.open_sides()
         self._lost = np.zeros(len(velocities))
+
+    def retained(self, dt: float) -> float:
+        """The least share of a cell's positive values that a step leaves in it."""
+        courants = np.abs(self._rates) * dt
+        if self._order == 1:
+            return max(0.0, 1 - courants.sum(axis=1).max())
+        return ((1 - courants) ** 2).prod(axis=1).min()
 
     def advance(self, state: GridState, dt: float) -> None:
         field = state.field
@@ -53,14 +60,21 @@ class Transport(Operator):
 @inline
 def half_slope(behind: Lanes, ahead: Lanes) -> Lanes:
     """Half the MC-limited slope: minmod(behind, ahead, (behind + ahead)/4)."""
+    return _limited(behind, ahead, 0.25 * (behind + ahead))
+
+
+@inline
+def _limited(behind: Lanes, ahead: Lanes, slope: Lanes) -> Lanes:
     low, high = minimum(0.0, maximum(behind, ahead)), maximum(0.0, minimum(behind, ahead))
-    return minimum(high, maximum(low, 0.25 * (behind + ahead)))
+    return minimum(high, maximum(low, slope))
 
 
 @inline
 def _face(upwind: Lanes, centre: Lanes, downwind: Lanes, courant: float) -> Lanes:
     """What leaves a cell through its downwind face, over |courant|."""
-    return fma(1.0 - abs(courant), half_slope(centre - upwind, downwind - centre), centre)
+    behind, ahead, size = centre - upwind, downwind - centre, abs(courant)
+    slope = fma((1 + size) * (1 / 6), behind, (2 - size) * (1 / 6) * ahead)
+    return fma(1.0 - size, _limited(behind, ahead, slope), centre)
 
 
 @leaf

@@ -44,8 +44,17 @@ class VelocitySpace:
 
     @cached_property
     def velocities(self) -> np.ndarray:
-        """(cos θ, sin θ) of every component."""
-        return np.tile(np.stack([np.cos(self.theta), np.sin(self.theta)], 1), (self.n_hermite, 1))
+        """(cos θ, sin θ) of every component.
+
+        Mirror images agree to the last bit. Transport compares speeds to order its sweeps, and a
+        wall would leak if round-off gave an angle and its image different orders.
+        """
+        n = self.n_theta
+        steps = 4 * np.arange(n) + 2  # θ in units of π/2n
+        from_x_axis = np.minimum(steps % (2 * n), -steps % (2 * n))
+        sizes = np.sin(np.stack([n - from_x_axis, from_x_axis], 1) * (math.pi / (2 * n)))
+        signs = np.stack([np.cos(self.theta), np.sin(self.theta)], 1)
+        return np.tile(np.copysign(sizes, signs), (self.n_hermite, 1))
 
     @cached_property
     def weights(self) -> np.ndarray:

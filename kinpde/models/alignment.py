@@ -26,7 +26,7 @@ class DiskPotential(Section):
 
 
 class _Alignment(Section):
-    epsilon: Positive = 1.0
+    epsilon: NonNegative = 1.0
     radius: Positive | None = None
     potential: DiskPotential | None = None
 

@@ -12,7 +12,7 @@ from kinpde.models.domain import Domain
 from kinpde.particles.box import REFLECT, Box, confine
 from kinpde.particles.cells import CellList
 from kinpde.particles.state import ParticleState
-from kinpde.splitting import Variable, diagnostics
+from kinpde.splitting import Clock, Variable, diagnostics
 
 
 def as_planes(
@@ -152,7 +152,7 @@ class Flock(ParticleState):
             **{name: Variable(("quantity", "particle"), v) for name, v in self.reservoirs.items()},
         }
 
-    def prepare(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
+    def prepare(self, shapes: Mapping[str, tuple[int, ...]], clock: Clock) -> None:
         self._resize(shapes["planes"][0])
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from kinpde import __version__
 from kinpde.compute.ranks import Ranks, row_blocks
 from kinpde.errors import InputError
-from kinpde.splitting import Clock, State
+from kinpde.splitting import Clock, Solver, State
 from kinpde.store import FORMAT_VERSION
 from kinpde.store.files import Output, blocks_of, reading
 
@@ -48,11 +48,17 @@ def saved_clock(result: Path, settings: str) -> Clock | None:
         return None
 
 
-def restore(result: Path, state: State, ranks: Ranks) -> None:
-    """Copy the checkpoint into a state. Each rank reads its own rows."""
+def restore(result: Path, solver: Solver, clock: Clock, ranks: Ranks) -> None:
+    """Copy the checkpoint into a solver's state. Each rank reads its own rows.
+
+    What an earlier release did not save keeps its initial value.
+    """
+    state = solver.state
     with reading(checkpoint_of(result)) as file:
-        state.prepare({name: dataset.shape for name, dataset in file.items()})
+        state.prepare({name: dataset.shape for name, dataset in file.items()}, clock)
         for name, variable in state.snapshot().items():
+            if name not in file:
+                continue
             dataset, values = file[name], variable.values
             if values.ndim == 0:
                 values[...] = dataset[()]
@@ -60,3 +66,7 @@ def restore(result: Path, state: State, ranks: Ranks) -> None:
             first = ranks.own(len(dataset)).start if variable.split else 0
             for rows in row_blocks(len(values), values[:1].nbytes):
                 values[rows] = dataset[first + rows.start : first + rows.stop]
+        if file.attrs["kinpde_version"] == "1.0.0" and solver.wrapped and clock.owed:
+            # That release kept a lone scheme outermost, so it is the one that is owed time.
+            solver.operators[-1].advance(state, clock.owed)
+            clock.owed = 0.0

@@ -98,11 +98,11 @@ def exclusive(path: Path) -> Iterator[None]:
 
 def blocks_of(variable: Variable, ranks: Ranks) -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:
     """On rank 0, each block of a variable's rows with its place. Other ranks send theirs."""
-    values, convert = variable.values, variable.convert or np.asarray
-    if not variable.split and (variable.convert or values.ndim == 0):
-        yield from [((), convert(values))] if ranks.is_root else []
+    values = variable.values
+    if not variable.split and (variable.rows or values.ndim == 0):
+        yield from [((), variable.read())] if ranks.is_root else []
         return
-    parts = (convert(values[rows]) for rows in row_blocks(len(values), values[:1].nbytes))
+    parts = map(variable.read, row_blocks(len(values), values[:1].nbytes))
     first = 0
     for block in ranks.funnel(parts) if variable.split else parts if ranks.is_root else ():
         yield (slice(first, first + len(block)),), block

@@ -1,5 +1,6 @@
 """Read a result file."""
 
+import json
 import os
 import time
 import tomllib
@@ -77,6 +78,11 @@ class Result:
     def status(self) -> str:
         """`running` (also if stopped early), `complete` or `failed`."""
         return self.attrs["status"]
+
+    @property
+    def notices(self) -> list[str]:
+        """What the run found doubtful, one sentence each."""
+        return json.loads(self.attrs.get("notices", "[]"))
 
     @property
     def case(self) -> dict[str, Any]:

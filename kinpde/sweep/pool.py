@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import signal
 import threading
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
@@ -15,7 +16,7 @@ from kinpde.case.plan import Run
 from kinpde.case.runner import Options, carry_out
 from kinpde.compute import threads
 from kinpde.compute.ranks import SERIAL
-from kinpde.errors import Interrupted
+from kinpde.errors import Interrupted, Notice
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Measured:
     values: dict[str, float] = field(default_factory=dict)
     reused: bool = False
     failure: str = ""
+    notices: list[str] = field(default_factory=list)
 
 
 def run_members(runs: list[Run], folder: Path, options: Options) -> Iterator[Measured]:
@@ -51,12 +53,13 @@ def run_members(runs: list[Run], folder: Path, options: Options) -> Iterator[Mea
 
 def _measure(run: Run, folder: Path, options: Options) -> Measured:
     try:
-        outcome = carry_out([run], folder, options)[run.label]
+        with warnings.catch_warnings(action="ignore", category=Notice):  # The report gives them.
+            outcome = carry_out([run], folder, options)[run.label]
     except Exception as error:
         return Measured(run.label, failure=str(error) or type(error).__name__)
     values = {name: float(series[-1]) for name, series in outcome.result.diagnostics.items()}
     values |= {name: float(outcome.result.attrs[name]) for name in ("steps", "wall_seconds")}
-    return Measured(run.label, values, outcome.action == "reuse")
+    return Measured(run.label, values, outcome.action == "reuse", notices=outcome.result.notices)
 
 
 def _in_processes(

@@ -8,7 +8,7 @@ from pathlib import Path
 from kinpde.case.jobs import Job
 from kinpde.case.runner import Options
 from kinpde.commands import print_table
-from kinpde.errors import suggest
+from kinpde.errors import give_notice, suggest
 from kinpde.store.files import exclusive, make_folder
 from kinpde.sweep.members import Sweep, shown
 from kinpde.sweep.pool import run_members
@@ -30,6 +30,8 @@ def sweep_and_report(sweep: Sweep, folder: Path, options: Options, plots: bool) 
     mine, began, printed = [], time.perf_counter(), time.perf_counter()
     for member in run_members(runs, folder / "members", options):
         mine.append(member)
+        for sentence in member.notices:
+            give_notice(member.label, sentence)
         if member.failure:
             print(f"failed: {member.label}: {member.failure}", file=sys.stderr)
         if ranks.is_root and (now := time.perf_counter()) - printed > _SECONDS_BETWEEN_LINES:
@@ -47,6 +49,8 @@ def sweep_and_report(sweep: Sweep, folder: Path, options: Options, plots: bool) 
                 summary.draw(folder / "sweep.png")
                 print(f"figure: {folder / 'sweep.png'}")
         _print(summary)
+        if notices := [(m.label, notice) for m in measured.values() for notice in m.notices]:
+            print_table(["member", "notice"], notices)
         for name in set(sweep.measure) - set(summary.estimates) if summary.estimates else ():
             print(
                 f"sweep.measure: no {name!r}. {suggest(name, summary.estimates)}", file=sys.stderr

@@ -7,7 +7,16 @@ from importlib import import_module
 
 import numpy as np
 
-_MODULES = ("kinetic", "macro", "flocks", "curvature", "swarms", "topological", "discrete")
+_MODULES = (
+    "kinetic",
+    "macro",
+    "robustness",
+    "flocks",
+    "curvature",
+    "swarms",
+    "topological",
+    "discrete",
+)
 # Statistical checks allow this many standard errors; a sound solver fails one in 16,000.
 SIGMAS = 4
 

@@ -28,15 +28,10 @@ def build(
     return job.build()
 
 
-def observe(solver: Solver) -> dict[str, np.ndarray]:
+def observe(solver: Solver, detailed: bool = True) -> dict[str, np.ndarray]:
     """The present frame, with each diagnostic under its bare name."""
-    frame = solver.state.frame(detailed=True, last=True)
-    return {
-        name.removeprefix("diagnostics/"): np.array(
-            (variable.convert or np.asarray)(variable.values)
-        )
-        for name, variable in frame.items()
-    }
+    frame = solver.state.frame(detailed, last=detailed)
+    return {name.removeprefix("diagnostics/"): np.array(v.read()) for name, v in frame.items()}
 
 
 def solve(

@@ -11,7 +11,7 @@ import pkgutil
 from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from kinpde.errors import InputError, refuse, suggest
 from kinpde.models.section import Section
@@ -66,6 +66,14 @@ class Recipe(Section):
             raise InputError(
                 "time.end is missing" if self.evolves else "this solver takes no [time]"
             )
+
+    def identity(self) -> dict[str, Any]:
+        """The keys that tie a checkpoint to this recipe. Releases add defaults, so none is here."""
+        return self.model_dump(exclude_defaults=True)
+
+    def continuing(self, stored: Recipe) -> Self:
+        """This recipe with the defaults of release 1.0.0, where a run stored by it has them."""
+        return self
 
     def build(self, setting: Setting) -> Solver:
         """The state and its operators."""

@@ -1,7 +1,10 @@
 """What the methods on a grid share, and what those with particles share."""
 
+from __future__ import annotations
+
 import math
-from typing import Annotated, ClassVar, Literal
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 
 from pydantic import Field
 
@@ -11,7 +14,10 @@ from kinpde.compute import memory
 from kinpde.compute.ranks import world
 from kinpde.errors import InputError, refuse
 from kinpde.models.section import Positive, PositiveCount, PositiveFraction
-from kinpde.splitting import Operator, Solver, Splitting, State
+from kinpde.splitting import Operator, Solver, Splitting
+
+if TYPE_CHECKING:
+    from kinpde.grid.state import GridState
 
 
 class GridRecipe(Recipe):
@@ -28,21 +34,25 @@ class GridRecipe(Recipe):
         """The share of the stable step that operators may allow."""
         return 1.0 if self.dt else self.cfl
 
+    @property
+    def mass_tolerance(self) -> float:
+        """The share of the mass that a run may gain or lose without a notice."""
+        return 1e-9
+
     def require_memory(self, problem: Problem, values_per_cell: float) -> None:
         """Refuse a grid that is too large for this machine."""
         cells = problem.domain.cells
         padded = math.prod(count + 4 for count in cells) if cells else 16
         memory.require(8 * padded * (values_per_cell / world().size + 8), "domain.cells", cells)
 
-    def assemble(self, state: State, operators: list[Operator]) -> Solver:
+    def assemble(self, state: GridState, operators: list[Operator]) -> Solver:
         """Put a solver together, and refuse a step that one of its operators cannot take."""
         for operator in operators:
             if self.dt and self.dt > operator.max_dt * (1 + 1e-9):
-                reason = (
-                    f"is unstable: {type(operator).__name__} allows at most {operator.max_dt:.4g}"
-                )
+                reason = f"is unstable; this scheme allows at most {operator.max_dt:.4g}"
                 raise refuse("solver.dt", self.dt, reason)
-        return Solver(state, operators, self.splitting, self.dt)
+        balance = partial(state.doubt_balance, self.mass_tolerance)
+        return Solver(state, operators, self.splitting, self.dt, [balance])
 
 
 class ParticleRecipe(Recipe):

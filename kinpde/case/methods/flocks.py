@@ -29,6 +29,8 @@ class Aligning(ParticleRecipe):
         super().check(problem)
         model, domain = problem.model, problem.domain
         assert isinstance(model, Alignment)
+        if not model.epsilon:
+            raise refuse("model.epsilon", 0, "particles have no such limit; use kinetic or macro")
         if isinstance(model, Ptwa) and domain.ndim == 3:
             raise refuse("domain.cells", domain.cells, "curvature control is a model in the plane")
         if domain.ndim:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field
 
-from kinpde.case.methods import Setting
+from kinpde.case.methods import Recipe, Setting
 from kinpde.case.methods.common import GridRecipe
 from kinpde.case.problem import Problem
 from kinpde.errors import InputError
@@ -16,6 +17,9 @@ from kinpde.splitting import Operator, Solver
 
 if TYPE_CHECKING:
     from kinpde.grid.macro import MacroState
+
+# Turns across a shock, in radians.
+_WEAK_TURN, _STRONG_TURN = 0.2, 1.0
 
 
 class _Macro(GridRecipe):
@@ -35,13 +39,19 @@ class _Macro(GridRecipe):
         super().check(problem)
         self.require_memory(problem, self.values_per_cell)
 
-    def scheme(self, state: MacroState) -> Operator:
+    def scheme(self, state: MacroState, model: Alignment) -> Operator:
+        raise NotImplementedError
+
+    @property
+    def shock_doubt(self) -> tuple[float, str] | None:
+        """The turn from which this scheme's shocks leave the kinetic limit, and the remedy."""
         raise NotImplementedError
 
     def build(self, setting: Setting) -> Solver:
         from kinpde import coefficients
         from kinpde.case.initial.to_grid import density_and_angle
         from kinpde.grid.macro import ExternalForce, MacroState
+        from kinpde.grid.shocks import strong_shocks, unsettled_collisions
 
         model, domain = setting.problem.model, setting.problem.domain
         assert isinstance(model, Alignment)
@@ -55,18 +65,42 @@ class _Macro(GridRecipe):
         start = density_and_angle(setting.start, domain)
         state = MacroState(domain, coefficients.Coefficients(**values), *start, setting.ranks)
         force: list[Operator] = [ExternalForce(state, model.potential)] if model.potential else []
-        return self.assemble(state, [*force, self.scheme(state)])
+        solver = self.assemble(state, [*force, self.scheme(state, model)])
+        solver.doubts.append(partial(unsettled_collisions, state))
+        if doubt := self.shock_doubt:
+            solver.doubts.append(partial(strong_shocks, state, *doubt))
+        return solver
 
 
 class Relaxation(_Macro):
-    """A conservative step with Roe's or the HLLE flux, then |Ω| = 1."""
+    """A conservative step, then |Ω| = 1. `half_range` is HLLE outside strong shocks."""
 
     method: Literal["relaxation"] = "relaxation"
-    flux: Literal["hlle", "roe"] = "hlle"
+    flux: Literal["half_range", "hlle", "roe"] = "half_range"
 
-    values_per_cell: ClassVar[int] = 12
+    values_per_cell: ClassVar[int] = 16
 
-    def scheme(self, state: MacroState) -> Operator:
+    def identity(self) -> dict[str, Any]:
+        """HLLE was the default of release 1.0.0, whose checkpoints must stay valid."""
+        keys = super().identity() | {"flux": self.flux}
+        return {key: value for key, value in keys.items() if value != "hlle"}
+
+    def continuing(self, stored: Recipe) -> Self:
+        if "flux" not in self.model_fields_set and getattr(stored, "flux", None) == "hlle":
+            return self.model_copy(update={"flux": "hlle"})
+        return self
+
+    @property
+    def shock_doubt(self) -> tuple[float, str] | None:
+        if (self.c1, self.c2, self.pressure) != (None, None, None):
+            return _STRONG_TURN, "leave out solver.c1, c2 and pressure, which have no kinetic flux"
+        if self.flux != "half_range":
+            return _STRONG_TURN, 'set solver.flux = "half_range", or use kinetic at epsilon = 0'
+        return None
+
+    def scheme(self, state: MacroState, model: Alignment) -> Operator:
+        from kinpde.grid.generators import averaged_gci
+        from kinpde.grid.half_range import moment_table
         from kinpde.grid.relaxation import RelaxationScheme
 
         c = state.coefficients
@@ -75,7 +109,8 @@ class Relaxation(_Macro):
                 f"solver.c1 = {c.c1:g}, solver.c2 = {c.c2:g}, solver.pressure = {c.pressure:g}: "
                 "the split system is not hyperbolic; it needs c1·pressure > (c1 − c2)·c2"
             )
-        return RelaxationScheme(state, self.flux, self.order, self.safety)
+        table = None if self.shock_doubt else moment_table(model.temperature, averaged_gci(model))
+        return RelaxationScheme(state, self.flux, self.order, self.safety, table)
 
 
 class Path(_Macro):
@@ -85,7 +120,11 @@ class Path(_Macro):
 
     values_per_cell: ClassVar[int] = 60
 
-    def scheme(self, state: MacroState) -> Operator:
+    @property
+    def shock_doubt(self) -> tuple[float, str] | None:
+        return _WEAK_TURN, "use the solver macro"
+
+    def scheme(self, state: MacroState, model: Alignment) -> Operator:
         from kinpde.grid.path import PathScheme
 
         return PathScheme(state, self.order, self.safety)

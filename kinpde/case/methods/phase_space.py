@@ -61,4 +61,6 @@ class PhaseSpace(GridRecipe):
         if not model.frozen:
             weights = np.full(len(v), state.dv)
             operators.insert(0, Transport(state, v[:, None], weights, 2, self.safety))
-        return self.assemble(state, operators)
+        solver = self.assemble(state, operators)
+        solver.doubts.append(state.doubt_range)
+        return solver

@@ -1,6 +1,10 @@
 """The kinetic equation of an alignment model: finite volumes in space, spectral in velocity."""
 
-from typing import Annotated, ClassVar, Literal
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
@@ -11,13 +15,24 @@ from kinpde.compute import memory
 from kinpde.errors import refuse
 from kinpde.models.alignment import Alignment, Ptwa, Vicsek
 from kinpde.models.section import PositiveCount
-from kinpde.splitting import Operator, Solver
+from kinpde.splitting import Solver
+
+if TYPE_CHECKING:
+    from kinpde.compute.ranks import Ranks
+    from kinpde.grid.kinetic import KineticState
+    from kinpde.grid.transport import Transport
+    from kinpde.grid.velocity import VelocitySpace
+    from kinpde.models.domain import Domain
+
+    _Layout = tuple[Domain, VelocitySpace, Callable[[slice], Any], Ranks]
 
 # The equilibrium's highest Fourier mode may be at most this share of its mean.
 _UNRESOLVED = 0.03
 # The published scheme divides by √M, which amplifies round-off by exp(1/σ).
 _SMALLEST_PUBLISHED_SIGMA = 0.05
 _HOMOGENEOUS_DT = 0.05
+# Whoever drops the projection expects the mass to drift, but not by more than this.
+_UNPROJECTED_DRIFT = 0.01
 
 
 class Spectral(GridRecipe):
@@ -52,12 +67,16 @@ class Spectral(GridRecipe):
             raise refuse("solver.projection", False, reason)
         size = self.n_theta * (self.n_hermite if isinstance(model, Ptwa) else 1)
         memory.require(300.0 * size**2, "solver.n_theta", self.n_theta)
-        self.require_memory(problem, size + 24 * self.non_local)
+        self.require_memory(problem, size + 40 * self.non_local)
 
     def _check_published(self, model: Alignment) -> None:
         if not isinstance(model, Vicsek):
             raise refuse(
                 "model.name", model.name, "does not fit the published schemes; use kinetic"
+            )
+        if not model.epsilon:
+            raise refuse(
+                "model.epsilon", 0, "the published schemes have no such limit; use kinetic"
             )
         if self.non_local:
             raise refuse("solver.nonlocal", True, "the published schemes are local; use kinetic")
@@ -81,12 +100,8 @@ class Spectral(GridRecipe):
 
     def build(self, setting: Setting) -> Solver:
         from kinpde.case.initial.to_grid import distribution_rows
-        from kinpde.grid.collision import NONLOCAL_STEP, ExponentialCollision
-        from kinpde.grid.convolution import NeighbourhoodFlux
-        from kinpde.grid.generators import generator, growth_rate
         from kinpde.grid.kinetic import KineticState
-        from kinpde.grid.published import PublishedCollision
-        from kinpde.grid.transport import Transport
+        from kinpde.grid.resolution import Resolution
         from kinpde.grid.velocity import VelocitySpace
 
         model, domain = setting.problem.model, setting.problem.domain
@@ -96,27 +111,56 @@ class Spectral(GridRecipe):
         if isinstance(model, Ptwa):
             space = VelocitySpace(self.n_theta, self.n_hermite, model.curvature_spread)
         initial = distribution_rows(setting.start, domain, space, model.temperature)
-        state = KineticState(domain, space, initial, setting.ranks)
-        collision: Operator
-        if self.collision == "exponential":
-            modes, flux = generator(model, space), None
-            if growth_rate(modes) > 1e-9:
-                reason = f"with n_hermite = {self.n_hermite} the collision is unstable; add angles"
-                raise refuse("solver.n_theta", self.n_theta, reason)
-            if self.non_local and model.radius and domain.ndim:
-                flux = NeighbourhoodFlux(state.field, model.radius)
-            collision = ExponentialCollision(modes, self.n_theta, model.epsilon, flux)
-            if flux:
-                collision.max_dt = model.alignment_time * (1.0 if self.dt else NONLOCAL_STEP)
-        else:
-            assert isinstance(model, Vicsek)
-            implicit = self.collision == "implicit"
-            collision = PublishedCollision(model, space.theta, implicit, self.projection)
-            collision.max_dt *= self.safety
+        make = self._uniformly_accurate if self.collision == "exponential" else self._published
+        solver = make(model, (domain, space, initial, setting.ranks))
         if not domain.ndim:
-            solver = self.assemble(state, [collision])
             solver.dt = self.dt or _HOMOGENEOUS_DT
-            return solver
-        order = 2 if self.transport == "limited_upwind" else 1
-        transport = Transport(state, space.velocities, space.weights, order, self.safety)
-        return self.assemble(state, [collision, transport])
+        # The published basis holds the equilibrium exactly, so only transport needs more angles.
+        if domain.ndim or self.collision == "exponential":
+            assert isinstance(solver.state, KineticState)
+            solver.doubts.append(Resolution(solver.state, model.temperature))
+        return solver
+
+    @property
+    def mass_tolerance(self) -> float:
+        return super().mass_tolerance if self.projection else _UNPROJECTED_DRIFT
+
+    def _transport(self, state: KineticState) -> Transport | None:
+        from kinpde.grid.transport import Transport
+
+        order, space = 2 if self.transport == "limited_upwind" else 1, state.space
+        if not state.domain.ndim:
+            return None
+        return Transport(state, space.velocities, space.weights, order, self.safety)
+
+    def _uniformly_accurate(self, model: Alignment, layout: _Layout) -> Solver:
+        from kinpde.grid.collision import Collision
+        from kinpde.grid.generators import generator, growth_rate
+        from kinpde.grid.kinetic_step import KineticStep, heavy_clipping
+        from kinpde.grid.lagging import LaggingState
+
+        domain, modes = layout[0], generator(model, layout[1])
+        if growth_rate(modes) > 1e-9:
+            reason = f"with n_hermite = {self.n_hermite} the collision is unstable; add angles"
+            raise refuse("solver.n_theta", self.n_theta, reason)
+        radius = model.radius if self.non_local and domain.ndim else None
+        state = LaggingState(*layout, Collision(modes, self.n_theta, model.epsilon, not radius))
+        step = KineticStep(self._transport(state), self.splitting == "strang")
+        solver = self.assemble(state, [step])
+        solver.doubts.append(partial(heavy_clipping, state))
+        if radius:
+            from kinpde.grid.neighbourhood import NeighbourhoodFrames
+
+            state.find_frames = frames = NeighbourhoodFrames(state, radius, modes.rotated)
+            solver.doubts.append(frames.doubts)
+        return solver
+
+    def _published(self, model: Alignment, layout: _Layout) -> Solver:
+        from kinpde.grid.kinetic import KineticState
+        from kinpde.grid.published import PublishedCollision
+
+        assert isinstance(model, Vicsek)
+        state, implicit = KineticState(*layout), self.collision == "implicit"
+        collision = PublishedCollision(model, state.theta, implicit, self.projection)
+        collision.max_dt *= self.safety
+        return self.assemble(state, list(filter(None, [collision, self._transport(state)])))

@@ -1,0 +1,134 @@
+"""What keeps the kinetic step physical: a sensor for jumps, and a floor under the density.
+
+Both read the survey of the collided cells, with its ghosts: ρ, ρΩ, and the negative mass.
+"""
+
+import numpy as np
+
+from kinpde.compute import threads
+from kinpde.compute.jit import inline, kernel, leaf
+from kinpde.compute.lanes import (
+    WIDTH,
+    Lanes,
+    any_lane,
+    fma,
+    load,
+    maximum,
+    minimum,
+    splat,
+    sqrt,
+    store,
+)
+from kinpde.grid.field import GHOSTS, Field
+
+# Fourth differences of ρ and ρΩ, over ρ. Up to the first a cell takes the Cayley form alone, and
+# about the second it takes half of each form.
+_SMOOTH, _ROUGH = 0.01, 0.3
+# Trust returns by this much a step. At once, it would flicker and leave ripples behind a shock.
+_RECOVERY = 0.1
+# Higher Hermite modes of a clipped cell may be this many times its mass.
+_LARGEST_CURVATURE_MODES = 30.0
+
+
+def safeguard(
+    field: Field, survey: Field, n_theta: int, retained: float, trust: np.ndarray
+) -> float:
+    """Set `trust`, and clip f so that the next transport leaves no negative density.
+
+    Transport leaves a cell at least the share `retained` of its positive values. So the density
+    stays positive if the cells of a block of 3ᵈ together hold no more negative mass than that. Only
+    the excess is clipped, since a spectral f is more accurate with its small negative values.
+    Returns the density that was moved, summed over this rank's cells.
+    """
+    survey.fill_ghosts()
+    moved, share = np.zeros(field.rows), retained / 3**field.domain.ndim
+    arguments = field.data, survey.data, field.first_row, field.columns, n_theta, share, trust
+    threads.share(_safeguard, field.rows, 5.0 * trust.size, *arguments, moved)
+    return float(moved.sum())
+
+
+@leaf
+def clip(f: np.ndarray, n_theta: int, allowed: float) -> float:
+    """Shrink one cell's negative values to the sum `allowed`, and keep its mass.
+
+    Returns the sum that was moved.
+    """
+    positive = negative = higher = 0.0
+    for s in range(n_theta):
+        positive, negative = positive + max(f[s], 0.0), negative - min(f[s], 0.0)
+    if not negative > allowed:
+        return 0.0
+    mass = max(positive - negative, 0.0)  # Only round-off can be negative.
+    for s in range(n_theta):
+        f[s] *= (mass + allowed) / positive if f[s] > 0 else allowed / negative
+    for s in range(n_theta, len(f)):
+        higher += abs(f[s])
+    if higher > _LARGEST_CURVATURE_MODES * mass:
+        for s in range(n_theta, len(f)):
+            f[s] *= _LARGEST_CURVATURE_MODES * mass / higher
+    return negative - allowed
+
+
+@kernel
+def bound_flux(f: np.ndarray, survey: np.ndarray, n_theta: int) -> bool:
+    """Clip those cells of f (component, cell) in which |flux| > ρ > 0. Were there any?"""
+    found = False
+    for i in range(f.shape[1]):
+        if survey[3, i] > 0 and np.hypot(survey[1, i], survey[2, i]) > survey[0, i] >= 0:
+            found = clip(f[:, i], n_theta, 0.0) > 0 or found
+    return found
+
+
+@inline
+def _fourth_differences(survey: np.ndarray, i: int, j: int, across: int, scale: Lanes) -> Lanes:
+    along, square = 1 - across, splat(0.0)
+    for moment in range(3):
+        plane = survey[moment]
+        near = load(plane, (i - across, j - along)) + load(plane, (i + across, j + along))
+        far = load(plane, (i - 2 * across, j - 2 * along))
+        far += load(plane, (i + 2 * across, j + 2 * along))
+        difference = scale * fma(6.0, load(plane, (i, j)), fma(-4.0, near, far))
+        square = fma(difference, difference, square)
+    return square
+
+
+@inline
+def _least_nearby(survey: np.ndarray, i: int, j: int, reach: int) -> Lanes:
+    least = load(survey, (0, i, j))
+    for row in range(i - reach, i + reach + 1):
+        for column in range(j - 1, j + 2):
+            least = minimum(least, load(survey, (0, row, column)))
+    return maximum(0.0, least)
+
+
+@kernel
+def _safeguard(
+    start: int,
+    stop: int,
+    f: np.ndarray,
+    survey: np.ndarray,
+    first_row: int,
+    columns: int,
+    n_theta: int,
+    share: float,
+    trust: np.ndarray,
+    moved: np.ndarray,
+) -> None:
+    allowance, weight = np.empty(WIDTH), 2 * np.pi / n_theta
+    for row in range(start, stop):
+        i = row + first_row
+        for j in range(GHOSTS, GHOSTS + columns, WIDTH):
+            scale = 1.0 / (abs(load(survey, (0, i, j))) + 1e-300)
+            square = _fourth_differences(survey, i, j, 0, scale)
+            if first_row:
+                square += _fourth_differences(survey, i, j, 1, scale)
+            excess = maximum(0.0, sqrt(square) - _SMOOTH) * (1 / _ROUGH)
+            recovered = load(trust, (i, j)) + _RECOVERY
+            store(trust, (i, j), minimum(recovered, 1.0 / fma(excess, excess, 1.0)))
+            allowed = share * _least_nearby(survey, i, j, min(first_row, 1))
+            if any_lane(load(survey, (3, i, j)) > allowed):
+                store(allowance, 0, allowed)
+                for lane in range(min(WIDTH, GHOSTS + columns - j)):
+                    if survey[3, i, j + lane] > allowance[lane]:
+                        cell = f[:, i, j + lane]
+                        moved[row] += weight * clip(cell, n_theta, allowance[lane] / weight)
