@@ -15,6 +15,7 @@ parser.add_argument(
 parser.add_argument("--vicsek-macro", type=Path, help="a built MacroVic_2D")
 parser.add_argument("--vicsek-microflat", type=Path, help="a built MicroVic_flat")
 parser.add_argument("--sisyphe-python", type=Path, help="a Python that has SiSyPHE")
+parser.add_argument("--released", type=Path, help="a checkout of release 1.0.0")
 options = parser.parse_args()
 for unknown in set(options.names) - set(NAMES):
     parser.error(f"unknown benchmark {unknown!r}")

@@ -5,14 +5,21 @@ import sys
 import tempfile
 import time
 from argparse import Namespace
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 
+from benchmarks.peers import released
 from benchmarks.timing import Work, peak_bytes, report, seconds, stepper
 from kinpde.coefficients.vicsek_gci import gci_modes
 from kinpde.grid.published import collision_matrix
 from kinpde.splitting import Solver, integrate
+from kinpde.verify import smooth
 from kinpde.verify.harness import build, kinetic_reference, observe, relative_l1
+from kinpde.verify.kinetic import SMOOTH_LINE
 
 
 def published_in_numpy(f: np.ndarray, sigma: float, h: float, courant: float) -> Work:
@@ -60,8 +67,10 @@ def run(options: Namespace) -> None:
         "peak memory of 724² × 32 with f stored",
         peak_bytes(*grid.split()) / (8 * 32 * (724**2 - 128**2)),
         "copies",
-        at_most=3,
+        at_most=1.5,
     )
+    if options.released:
+        _beside_the_release(options.released)
     _time_to_error()
     _commands()
 
@@ -75,6 +84,34 @@ def _ten_times_the_size(small: Solver) -> None:
     )
     report("810² × 32, cost per unknown against 256²", two / base / (810 / 256) ** 2, "×")
     report("  on one thread, in copies of f", one / copy, "copies")
+
+
+def _beside_the_release(checkout: Path) -> None:
+    for name, own in (("a smooth wave", {}), ("rough data", {"initial": {"kind": "uniform"}})):
+        changes = {"domain.cells": [256, 256], **own}
+        with released(checkout, "periodic_wave", "kinetic", changes) as old:
+            then, now = seconds(old, stepper(build("periodic_wave", "kinetic", changes)))
+        report(f"256² × 32, a step on {name}, against 1.0.0", now / then, "×", at_most=1.4)
+    exact = smooth.kinetic(2.0, 0.2, 0.01)
+
+    def present(changes: dict) -> tuple[float, np.ndarray]:
+        built, began = build("periodic_wave", "kinetic", changes), time.perf_counter()
+        integrate(built, [2.0])
+        density = observe(built)["density"]
+        return time.perf_counter() - began, density
+
+    def soonest(name: str, cells: int, worker: Callable) -> float:
+        while True:
+            with worker(SMOOTH_LINE | {"model.epsilon": 0.01, "domain.cells": [cells]}) as work:
+                if np.abs(work()[1] - smooth.cell_averages(exact, cells)).mean() < 1e-5:
+                    taken = np.median([work()[0] for _ in range(9)])
+                    report(f"smooth wave at ε = 0.01 to 1e-5: {name}, {cells} cells", taken, "s")
+                    return taken
+            cells = round(1.1 * cells)
+
+    then = soonest("1.0.0", 1400, partial(released, checkout, "periodic_wave", "kinetic", end=2.0))
+    now = soonest("now", 100, lambda changes: nullcontext(partial(present, changes)))
+    report("  sooner by", then / now, "×", at_least=10)
 
 
 def _time_to_error() -> None:

@@ -14,7 +14,7 @@ def run(options: Namespace) -> None:
         for cells, changes in ((400, roe), (400, {}), (1265, roe))
     ))  # fmt: skip
     report("400² cells, first-order Roe, a step per cell", 1e9 * first / 400**2, "ns")
-    report("400² cells, second-order HLLE, a step per cell", 1e9 * second / 400**2, "ns")
+    report("400² cells, the default scheme, a step per cell", 1e9 * second / 400**2, "ns")
     report("  Roe's cost per cell at ten times the size", large / first / (1265 / 400) ** 2, "×")
     if options.vicsek_macro:
         grid = {3: 10, 4: 10, 5: 0.025, 6: 0.025, 8: 0.01, 9: 1, 10: 1, 13: "F"}

@@ -1,12 +1,16 @@
 """Time other programs that are already built or installed."""
 
+import json
 import re
 import shutil
 import subprocess
+import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 
 def fortran_step(
@@ -59,3 +63,42 @@ def sisyphe_step(python: Path, model: str, count: int, side: float) -> float:
     return float(
         subprocess.check_output([python, "-c", program], stderr=subprocess.DEVNULL).split()[-1]
     )
+
+
+_RELEASED = """
+import json, sys, time
+from kinpde.case.runner import Options, computing
+from kinpde.splitting import Clock, integrate
+from kinpde.verify.harness import build, observe
+case, solver, changes, threads, end = json.loads(sys.argv[1])
+with computing(Options(threads=threads)):
+    built, clock = build(case, solver, changes), Clock()
+    for line in sys.stdin:
+        if not end:
+            built.step(clock, 1e6 * built.max_dt)
+            print(0, flush=True)
+            continue
+        built, began = build(case, solver, changes), time.perf_counter()
+        integrate(built, [end])
+        density = observe(built)["density"].tolist()
+        print(json.dumps([time.perf_counter() - began, density]), flush=True)
+"""
+
+
+@contextmanager
+def released(
+    checkout: Path, case: str, solver: str, changes: dict, threads: int = 2, end: float = 0
+) -> Iterator[Callable[[], Any]]:
+    """Work for release 1.0.0, in a process of its own: one step.
+
+    With `end` it is a whole run, which returns its seconds after set-up and its density.
+    """
+    line = [sys.executable, "-c", _RELEASED, json.dumps([case, solver, changes, threads, end])]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(line, cwd=checkout, **pipes) as process:
+
+        def work() -> Any:
+            print(file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline())
+
+        yield work

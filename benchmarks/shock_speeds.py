@@ -8,8 +8,9 @@ from kinpde.splitting import integrate
 from kinpde.verify.harness import build, observe
 
 SCHEMES = {
-    "kinetic, ε = 1e-6": ("kinetic", {"model.epsilon": 1e-6}),
-    "macro, HLLE, order 2": ("macro", {}),
+    "kinetic, ε = 0": ("kinetic", {"model.epsilon": 0}),
+    "macro": ("macro", {}),
+    "macro, HLLE, order 2": ("macro", {"solver.flux": "hlle"}),
     "macro, Roe, order 2": ("macro", {"solver.flux": "roe"}),
     "macro, Roe, order 1": ("macro", {"solver.flux": "roe", "solver.order": 1}),
     "macro_path, order 2": ("macro_path", {}),

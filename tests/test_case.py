@@ -53,6 +53,7 @@ def small(case, solver):
     return changes | ({"solver.particles": 200} if run.recipe.level == "particle" else {})
 
 
+@pytest.mark.filterwarnings("ignore::kinpde.Notice")  # The grids are far too coarse.
 @pytest.mark.parametrize("case", shipped("case"))
 def test_every_case_runs_with_every_solver_listed_for_it(case):
     loaded, results = load_case(case), {}
@@ -130,7 +131,9 @@ REFUSALS = [
     ("riemann_shock --set model.sigma", "KEY=VALUE"),
     ("riemann_shock --set model.sigma=nan", "model.sigma = nan: should be a finite"),
     ("riemann_shock --set model.sigma=true", "model.sigma = True"),
-    ("riemann_shock --set model.epsilon=0", "model.epsilon = 0: should be greater than 0"),
+    ("riemann_shock --set model.epsilon=-1", "model.epsilon = -1: should be greater than or"),
+    ("riemann_shock --solver particles --set model.epsilon=0", "particles have no such limit"),
+    ("riemann_shock --solver kinetic_implicit --set model.epsilon=0", "have no such limit"),
     ("riemann_shock --set initial.left.density=-1", "initial.left.density = -1"),
     ("riemann_shock --set initial.position=11", "initial.position = 11"),
     ("riemann_shock --set domain.cells=[8,8]", "cells = [8, 8] needs one entry per axis"),

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import linalg, special
 
 from kinpde.coefficients import ptwa
+from kinpde.coefficients.vicsek_gci import gci_modes
 from kinpde.grid.convolution import disk_stencil
 from kinpde.grid.generators import generator
 from kinpde.grid.published import collision_matrix
@@ -46,7 +47,8 @@ def sweep(plane, courant, axis, limited):
     """The change of one angle's plane along an axis."""
     step = 1 if courant > 0 else -1
     behind, ahead = plane - np.roll(plane, step, axis), np.roll(plane, -step, axis) - plane
-    slope = np.minimum(2 * np.minimum(abs(behind), abs(ahead)), abs(behind + ahead) / 2)
+    third_order = ((2 - abs(courant)) * ahead + (1 + abs(courant)) * behind) / 3
+    slope = np.minimum(2 * np.minimum(abs(behind), abs(ahead)), abs(third_order))
     face = plane + limited * (1 - abs(courant)) / 2 * np.sign(ahead) * slope * (behind * ahead > 0)
     return abs(courant) * (np.roll(face, step, axis) - face)
 
@@ -54,8 +56,9 @@ def sweep(plane, courant, axis, limited):
 @given(shapes, boundaries, st.booleans())
 def test_transport_matches_numpy(shape, boundary, limited):
     solver, f = random_state("kinetic" if limited else "kinetic_implicit", shape, boundary)
-    dt, expected = solver.operators[1].max_dt, with_ghosts(f, boundary)
-    solver.operators[1].advance(solver.state, dt)
+    transport = solver.operators[0]._transport if limited else solver.operators[1]
+    dt, expected = transport.max_dt, with_ghosts(f, boundary)
+    transport.advance(solver.state, dt)
     for s, theta in enumerate(solver.state.theta):
         plane, courants = (
             expected[..., s],
@@ -71,21 +74,37 @@ def test_transport_matches_numpy(shape, boundary, limited):
 
 @pytest.mark.parametrize("n", [30, 32])
 @pytest.mark.parametrize("h", [0.01, 3.0])
-def test_exponential_collision_matches_numpy(n, h):
+def test_collision_matches_numpy_and_keeps_the_gci_of_its_frame(n, h):
     solver, f = random_state("kinetic", (3, 5), ["periodic"] * 2, n)
-    solver.operators[0].advance(solver.state, 0.1 * h)
-    k, theta = np.arange(n // 2), solver.state.theta
-    whole = np.diag(-0.5 * k**2) + k[:, None] / 2 * (np.eye(n // 2, k=-1) - np.eye(n // 2, k=1))
-    rotated, following = (k * special.iv(k, 2) / special.i1(2))[1:], whole[1:, 1:].copy()
-    following[:, 0] -= whole[1:, 1:] @ rotated
-    waves = np.exp(1j * k * (theta - np.angle(f @ np.exp(1j * theta))[..., None])[..., None])
+    state, k, theta = solver.state, np.arange(n // 2), solver.state.theta
+    trust = np.linspace(0, 1, 15).reshape(3, 5, 1)
+    state.field.inner(state.trust)[0], state.lag[...] = trust[..., 0], 0.04 * h
+    state.collide(0.06 * h)
+    _, x, y, _ = state.field.inner(state.survey.data)
+    waves = np.exp(1j * k * (theta - np.arctan2(y, x)[..., None])[..., None])
     modes = np.einsum("xys,xysk->xyk", f, waves) / n
-    odd = np.pad(modes.imag[..., 1:] @ linalg.expm(h * following).T, [(0, 0), (0, 0), (1, 0)])
-    modes = (modes.real @ linalg.expm(h * whole).T + 1j * odd) * np.where(k, 2, 1)
-    nyquist = (-1.0) ** np.arange(n)
-    expected = np.einsum("xyk,xysk->xys", modes, waves.conj()).real
-    expected += np.exp(-0.5 * h * n**2 / 4) * (f @ nyquist)[..., None] * nyquist / n
-    np.testing.assert_allclose(solver.state.f, expected, atol=1e-11)
+    whole = np.diag(-0.5 * k**2) + k[:, None] / 2 * (np.eye(n // 2, k=-1) - np.eye(n // 2, k=1))
+    rotated, gci = (k * special.iv(k, 2))[1:], np.linalg.inv(whole[1:, 1:])[0]
+    one, nyquist, expected = np.eye(n // 2), (-1.0) ** np.arange(n), 0
+    for share, form in (
+        (1 - trust, lambda t, one: linalg.expm(h * t)),
+        (trust, lambda t, one: (one + 0.6 * h * t) @ np.linalg.inv(one - 0.4 * h * t)),
+    ):
+        odd = form(whole[1:, 1:], one[1:, 1:])
+        row = gci @ (odd - one[1:, 1:])
+        odd += np.outer(rotated - odd @ rotated, row) / (row @ rotated)
+        turned = np.pad(modes.imag[..., 1:] @ odd.T, [(0, 0), (0, 0), (1, 0)])
+        stepped = (modes.real @ form(whole, one).T + 1j * turned) * np.where(k, 2, 1)
+        highest = form(np.array([[-0.5 * n**2 / 4]]), np.eye(1)) * (f @ nyquist)[..., None]
+        values = np.einsum("xyk,xysk->xys", stepped, waves.conj()).real + highest * nyquist / n
+        expected = expected + share * values
+    found = state.field.interior
+    np.testing.assert_allclose(found, expected, atol=1e-11)
+    psi = waves.imag[..., 1:] @ gci_modes(0.5, k[1:])
+    assert abs(((found - f) * psi).sum(axis=-1)).max() < 1e-9
+    if h < 1:  # The frame is that of the flux at the step's middle.
+        middle = (found + f) @ np.exp(1j * theta)
+        assert abs(np.angle(middle / (x + 1j * y))).max() < 1e-3
 
 
 @pytest.mark.parametrize("name", ["kinetic_implicit", "kinetic_explicit"])
@@ -121,11 +140,9 @@ def test_nonlocal_flux_matches_the_direct_sum(shape, boundary, radius):
         ]
         flux = np.pad(flux, width, "constant" if kind == "reflect" else PADDING[kind])
     windows = np.lib.stride_tricks.sliding_window_view(flux, stencil.shape, (0, 1))
-    found = state.field.inner(
-        solver.operators[0]._flux(state).reshape(2, *state.field.data.shape[1:])
-    )
+    found = state.find_frames.sum_over(state.moments()[1] @ [1, 1j])
     np.testing.assert_allclose(
-        found * np.pi / 8, np.einsum("xycij,ij->cxy", windows, stencil), atol=1e-13
+        found, np.einsum("xycij,ij->xyc", windows, stencil) @ [1, 1j], atol=1e-13
     )
 
 
@@ -136,7 +153,7 @@ def test_disk_stencil_has_the_moments_of_a_disk():
         )
         x = (np.arange(len(stencil)) - len(stencil) // 2) * 0.02
         assert stencil.sum() == pytest.approx(1, abs=1e-12)
-        assert np.sum(x**2 @ stencil) == pytest.approx(0.25, abs=1e-4)
+        assert np.sum(x**2 @ stencil) == pytest.approx(0.25, abs=1e-12)
 
 
 @pytest.mark.parametrize("solver", ["kinetic", "kinetic_implicit", "kinetic_explicit"])
@@ -161,14 +178,15 @@ def test_curvature_collision_keeps_the_galerkin_gci():
         np.sin(np.outer(space.theta, np.arange(16))) @ gci[0], -psi, atol=1e-6
     )
     solver = build("ptwa_relaxation", "kinetic")
-    f, waves = solver.state.f.reshape(12, 32), np.outer(np.arange(16), solver.state.theta)
+    f, k = solver.state.f.reshape(12, 32), np.arange(16)[:, None]
     f += 0.01 * np.random.default_rng(1).normal(size=f.shape)
-    modes = np.exp(1j * (waves - np.arange(16)[:, None] * np.angle(f[0] @ np.exp(1j * waves[1]))))
+    before = f.copy()
+    solver.operators[0].advance(solver.state, 0.7)
+    _, x, y, _ = solver.state.survey.interior
+    modes = np.exp(1j * k * (solver.state.theta - np.arctan2(y, x)))
     kept = generator(Ptwa(lam=1.0, alpha=0.5), solver.state.space).gci.reshape(12, 16)
     psi = np.where(np.arange(12)[:, None] % 2, kept @ modes.real, kept @ modes.imag)
-    before = (psi * f).sum()
-    solver.operators[0].advance(solver.state, 0.7)
-    assert (psi * solver.state.f.reshape(12, 32)).sum() == pytest.approx(before, abs=1e-13)
+    assert (psi * (f - before)).sum() == pytest.approx(0, abs=1e-13)
 
 
 @pytest.mark.parametrize("solver", ["kinetic", "kinetic_implicit", "macro"])

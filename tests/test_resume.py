@@ -208,3 +208,16 @@ def test_format_1_opens_whole_and_extends(level, cli):
         "resuming from t = 0.5" in cli("case", "--resume --out . --no-plots --set time.end=1").out
     )
     np.testing.assert_array_equal(kinpde.open(old.path).flux[:3], before)
+
+
+@pytest.mark.parametrize("level", ["kinetic", "macro"])
+def test_format_1_resumes_by_the_shipped_solvers_name(level):
+    for path in (ROOT / "tests/data/format1").glob(f"{level}.*"):
+        shutil.copy(path, ".")
+    case = kinpde.open(f"{level}.h5").case
+    stored = case["run"][0]["solver"]
+    changes = {"time.end": 1.0} | {f"solver.{k}": stored[k] for k in ["n_theta"] if k in stored}
+    fresh = kinpde.run(case, level, changes, out="fresh")[level]
+    resumed = kinpde.run(case, level, changes, out=".", resume=True)[level]
+    assert resumed.steps == fresh.steps
+    np.testing.assert_allclose(resumed.density, fresh.density, rtol=0.01)

@@ -11,7 +11,7 @@ from kinpde.models.discrete import DiscreteVicsek
 from kinpde.models.domain import Domain
 from kinpde.models.initial import Initial, Mixture, Riemann, Swirl, Torus, Uniform
 from kinpde.models.leaders import TargetRates
-from kinpde.models.section import Count, Positive, PositiveCount, Section
+from kinpde.models.section import Count, Positive, PositiveCount, Real, Section
 from kinpde.models.swarm import Swarm
 
 _MOST_FRAMES = 10**6
@@ -46,10 +46,11 @@ class Output(Section):
 
 
 class Figure(Section):
-    """The figure's panels, and at how many times the maps among them are drawn."""
+    """The figure's panels, at how many times its maps are drawn, and the span of its profiles."""
 
     panels: list[str] = []
     snapshots: Annotated[PositiveCount, Field(le=8)] = 1
+    x_range: Annotated[list[Real], Field(min_length=2, max_length=2)] | None = None
 
 
 class Problem(Section):

@@ -6,6 +6,7 @@ import numpy as np
 
 from kinpde.compute.jit import inline, kernel
 from kinpde.compute.lanes import (
+    WIDE_REGISTERS,
     WIDTH,
     Lanes,
     binary_exponent,
@@ -66,21 +67,30 @@ def pack(matrix: np.ndarray) -> np.ndarray:
 
 
 @inline
+def _accumulate(weights: np.ndarray, value: Lanes, sums: tuple[Lanes, ...]) -> tuple[Lanes, ...]:
+    first, second = fma(weights[0], value, sums[0]), fma(weights[1], value, sums[1])
+    return first, second, fma(weights[2], value, sums[2]), fma(weights[3], value, sums[3])
+
+
+@inline
 def multiply(packed: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-    """out = matrix @ x for (rows, WIDTH) arrays; four rows at a time stay in registers."""
-    for group in range(packed.shape[0]):
-        weights = packed[group]
-        first = second = third = fourth = splat(0.0)
-        for column in range(weights.shape[0]):
+    """out = matrix @ x for (rows, WIDTH) arrays. Four or eight rows at a time stay in registers."""
+    zero, pairs = splat(0.0), len(packed) // 2 if WIDE_REGISTERS else 0
+    for pair in range(pairs):
+        low = high = zero, zero, zero, zero
+        for column in range(packed.shape[1]):
             value = load(x, (column, 0))
-            first = fma(weights[column, 0], value, first)
-            second = fma(weights[column, 1], value, second)
-            third = fma(weights[column, 2], value, third)
-            fourth = fma(weights[column, 3], value, fourth)
-        store(out, (4 * group, 0), first)
-        store(out, (4 * group + 1, 0), second)
-        store(out, (4 * group + 2, 0), third)
-        store(out, (4 * group + 3, 0), fourth)
+            low = _accumulate(packed[2 * pair, column], value, low)
+            high = _accumulate(packed[2 * pair + 1, column], value, high)
+        for row in range(4):
+            store(out, (8 * pair + row, 0), low[row])
+            store(out, (8 * pair + 4 + row, 0), high[row])
+    for group in range(2 * pairs, len(packed)):
+        low = zero, zero, zero, zero
+        for column in range(packed.shape[1]):
+            low = _accumulate(packed[group, column], load(x, (column, 0)), low)
+        for row in range(4):
+            store(out, (4 * group + row, 0), low[row])
 
 
 @kernel

@@ -104,7 +104,7 @@ def _matched_radius(radius: float) -> float:
 
 def _shares(radii: list[float], reach: list[int]) -> np.ndarray:
     edges = [(np.arange(-n, n + 2) - 0.5) / r for n, r in zip(reach, radii, strict=True)]
-    x, y = np.meshgrid(*[*edges, [-1.0, 1.0]][:2], indexing="ij")
+    x, y = np.meshgrid(edges[0], edges[1] if edges[1:] else [-1.0, 1.0], indexing="ij")
 
     def under_arc(x: np.ndarray) -> np.ndarray:
         return (x * np.sqrt(1 - x**2) + np.arcsin(x)) / 2

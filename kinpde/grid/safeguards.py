@@ -49,18 +49,27 @@ def safeguard(
 
 @leaf
 def clip(f: np.ndarray, n_theta: int, allowed: float) -> float:
-    """Shrink one cell's negative values to the sum `allowed`, and keep its mass.
+    """Shrink one cell's negative values to the sum `allowed`, and return the sum that was moved.
 
-    Returns the sum that was moved.
+    f moves toward max(f − level, 0), the nearest positive values of the same mass. The level also
+    removes the positive ripples of a truncated series, which would otherwise heat the swarm.
     """
-    positive = negative = higher = 0.0
+    mass = negative = higher = level = 0.0
     for s in range(n_theta):
-        positive, negative = positive + max(f[s], 0.0), negative - min(f[s], 0.0)
+        mass, negative = mass + f[s], negative - min(f[s], 0.0)
     if not negative > allowed:
         return 0.0
-    mass = max(positive - negative, 0.0)  # Only round-off can be negative.
+    mass, above = max(mass, 0.0), -1  # Only round-off can be negative.
+    while True:  # Michelot's algorithm
+        count, total = 0, 0.0
+        for s in range(n_theta):
+            count, total = count + (f[s] > level), total + f[s] * (f[s] > level)
+        if count in (0, above):
+            break
+        level, above = max(level, (total - mass) / count), count
+    kept = allowed / negative
     for s in range(n_theta):
-        f[s] *= (mass + allowed) / positive if f[s] > 0 else allowed / negative
+        f[s] = kept * f[s] + (1 - kept) * max(f[s] - level, 0.0)
     for s in range(n_theta, len(f)):
         higher += abs(f[s])
     if higher > _LARGEST_CURVATURE_MODES * mass:

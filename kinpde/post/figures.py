@@ -152,7 +152,9 @@ def _draw_overlay(
     styles, times, first = _styles(everyone), set(), next(iter(results.values()))
     for label, result in results.items():
         if curve := overlay.curve(result, frame_at(result, time)):
-            ax.plot(*curve, label=legend_name(label), **styles[label])
+            span = first.case["figure"].get("x_range") if overlay.needs == "x" else None
+            shown = (curve[0] >= min(span)) & (curve[0] <= max(span)) if span else slice(None)
+            ax.plot(curve[0][shown], curve[1][shown], label=legend_name(label), **styles[label])
             times.add(result.time[frame_at(result, time)])
     if not times:
         ax.text(0.5, 0.5, "not stored at this time", ha="center", transform=ax.transAxes)

@@ -2,14 +2,17 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from scipy import integrate as quadrature
-from scipy import linalg, special
+from scipy import linalg, optimize, special
 
 from kinpde.coefficients import vicsek
+from kinpde.grid.kinetic_step import KineticStep
 from kinpde.splitting import integrate
+from kinpde.verify import smooth
 from kinpde.verify.checks import Measurement, check, order, small, study
 from kinpde.verify.harness import build, kinetic_reference, observe, relative_l1, solve
 
@@ -74,15 +77,18 @@ def mass() -> Iterator[Measurement]:
 def invariant() -> Iterator[Measurement]:
     theta = (np.arange(64) + 0.5) * math.pi / 32
     f = np.exp(2 * np.cos(theta - 0.7)) + 0.5 * np.exp(3 * np.cos(theta - 2.5))
-    psi = _gci(theta - np.angle(f @ np.exp(1j * theta)), 0.2)
-    for solver, steps in (("kinetic", (0.01, 1.0, 1e6)), ("kinetic_implicit", (0.01, 1.0))):
-        changes = []
-        for dt in steps:
-            settings = {"solver.dt": dt, "solver.n_theta": 64}
-            changes.append(
-                (solve("relaxation", solver, dt, settings, lambda: {"f": f})["f"] - f) @ psi
-            )
-        yield small(f"{solver}: change of the GCI in a step", np.array(changes) / f.sum(), 1e-13)
+    mean = np.angle(f @ np.exp(1j * theta))
+
+    def change(solver: str, dt: float) -> np.ndarray:
+        settings = {"solver.dt": dt, "solver.n_theta": 64}
+        return (solve("relaxation", solver, dt, settings, lambda: {"f": f})["f"] - f) / f.sum()
+
+    kept = [change("kinetic_implicit", dt) @ _gci(theta - mean, 0.2) for dt in (0.01, 1.0)]
+    yield small("kinetic_implicit: change of the GCI in a step", np.array(kept), 1e-13)
+    # A stiff step ends in the equilibrium whose GCI f already has. Any other direction is wrong.
+    root = optimize.brentq(lambda a: f @ _gci(theta - a, 0.2), mean - 0.5, mean + 0.5, xtol=1e-14)
+    reached = np.angle((change("kinetic", 1e9) + f / f.sum()) @ np.exp(1j * theta))
+    yield Measurement("kinetic: direction after a stiff step", reached, root, 1e-6)
     coarse = {"solver.n_theta": 12, "solver.dt": 0.1}
     balance = solve("relaxation", "kinetic_implicit", 100.0, coarse)["mass_balance"]
     yield small("kinetic_implicit: mass after 1,000 steps on 12 angles", balance, 1e-12)
@@ -129,10 +135,10 @@ def nonlocal_flux() -> Iterator[Measurement]:
     built = build(
         "periodic_wave",
         "kinetic",
-        changes | {"solver.dt": 0.001},
+        changes | {"solver.dt": 0.02},
         lambda x, y: (1.0, 1e-4 * np.cos(k * y)),
     )
-    built.operators.pop()  # the collision alone
+    built.operators = [KineticStep(None, False)]  # the collision alone
     before = observe(built)["flux"][0, :, 1]
     integrate(built, [end])
     modes = np.arange(1, 30)
@@ -143,27 +149,69 @@ def nonlocal_flux() -> Iterator[Measurement]:
     matrix[:, 0] -= 2 * special.j1(k * radius) / (k * radius) * matrix @ rotated
     decay = observe(built)["flux"][0, :, 1] @ before / (before @ before)
     yield Measurement(
-        "decay of a wave of direction", decay, (linalg.expm(end * matrix) @ rotated)[0], 3e-4
+        "decay of a wave of direction", decay, (linalg.expm(end * matrix) @ rotated)[0], 1e-5
     )
+
+
+def wave_errors(changes: dict[str, Any], exact: np.ndarray, counts: Sequence[int]) -> list[float]:
+    """The mean errors of density on the smooth wave at t = 2, with a frame every half unit."""
+    errors = []
+    for count in counts:
+        built = build("periodic_wave", "kinetic", SMOOTH_LINE | changes | {"domain.cells": [count]})
+        for _ in range(4):
+            integrate(built, [0.5])
+            density = observe(built)["density"]
+        errors.append(float(np.abs(density - smooth.cell_averages(exact, count)).mean()))
+    return errors
+
+
+def second_order(what: str, counts: Sequence[int], errors: Sequence[float]) -> Measurement:
+    """An order of at least 1.9. The third-order flux may raise it on coarse grids."""
+    return order(what, "Δx", [10 / count for count in counts], errors, 2.4, 0.5)
+
+
+@check
+def smooth_wave() -> Iterator[Measurement]:
+    counts = (100, 200, 400)
+    for epsilon in (1.0, 0.1, 0.01, 1e-3, 1e-6, 0.0):
+        errors = wave_errors({"model.epsilon": epsilon}, smooth.vicsek_wave(epsilon), counts)
+        yield second_order(f"ε = {epsilon:g}", counts, errors)
+        yield small("  mean error on 400 cells", errors[-1], 1e-5)
+
+
+@check
+def nonlocal_wave() -> Iterator[Measurement]:
+    counts, radius = (100, 200, 400), 0.2
+
+    def disk(k: np.ndarray) -> np.ndarray:
+        return special.jv(0, k * radius) + special.jv(2, k * radius)  # 2 J₁(kR)/(kR)
+
+    for epsilon in (1.0, 0.01):
+        changes = {"model.epsilon": epsilon, "model.radius": radius, "solver.nonlocal": True}
+        errors = wave_errors(changes, smooth.kinetic(2.0, 0.2, epsilon, disk), counts)
+        yield second_order(f"non-local, ε = {epsilon:g}", counts, errors)
+        yield small("  mean error on 400 cells", errors[-1], 1e-5)
+
+
+def refinement(solver: str, changes: dict[str, Any], counts: Sequence[int]) -> list[float]:
+    """The distances at t = 1 between the smooth wave on each grid and on the next."""
+    axes = 1 if "domain" in changes else 2
+    found = [
+        solve("periodic_wave", solver, 1.0, changes | {"domain.cells": [n] * axes}) for n in counts
+    ]
+    return [relative_l1(b["density"], a["density"]) for a, b in itertools.pairwise(found)]
 
 
 @study
 def convergence() -> Iterator[Measurement]:
-    for solver, epsilon, expected in (
-        ("kinetic", 1.0, 2),
-        ("kinetic", 0.1, 2),
-        ("kinetic_implicit", 1.0, 1),
-    ):
-        for axes, counts in ((1, (100, 200, 400, 800)), (2, (32, 64, 128, 256))):
-            if axes == 2 and expected == 1:
-                continue
-            changes = {"model.epsilon": epsilon, **(SMOOTH_LINE if axes == 1 else {})}
-            found = [
-                solve("periodic_wave", solver, 1.0, changes | {"domain.cells": [n] * axes})
-                for n in counts
-            ]
-            errors = [relative_l1(b["density"], a["density"]) for a, b in itertools.pairwise(found)]
-            sizes = [10 / n for n in counts[:-1]]
-            yield order(
-                f"{solver} in {axes}D at ε = {epsilon:g}", "Δx", sizes, errors, expected, 0.2
-            )
+    counts = (32, 64, 128, 256)
+    for epsilon in (1.0, 0.01, 0.0):
+        errors = refinement("kinetic", {"model.epsilon": epsilon}, counts)
+        yield second_order(f"kinetic in 2D at ε = {epsilon:g}", counts[:-1], errors)
+    counts = (100, 200, 400, 800)
+    for epsilon in (1.0, 0.01, 0.0):
+        model = {"name": "ptwa", "lam": 1.0, "alpha": 0.5, "epsilon": epsilon}
+        errors = refinement("kinetic", SMOOTH_LINE | {"model": model}, counts)
+        yield second_order(f"curvature control at ε = {epsilon:g}", counts[:-1], errors)
+    errors = refinement("kinetic_implicit", SMOOTH_LINE | {"model.epsilon": 1.0}, counts)
+    yield order("kinetic_implicit at ε = 1", "Δx", [10 / n for n in counts[:-1]], errors, 1, 0.2)

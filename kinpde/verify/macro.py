@@ -9,13 +9,14 @@ import numpy as np
 from kinpde.coefficients import Coefficients
 from kinpde.grid.waves import characteristic_speeds, rarefaction
 from kinpde.verify.checks import Measurement, check, order, small, study
-from kinpde.verify.harness import relative_l1, solve
+from kinpde.verify.harness import coarsened, relative_l1, solve
 from kinpde.verify.kinetic import SMOOTH_LINE
 
 # Written out, so that an error in the coefficients cannot hide in both sides of a comparison.
 _AT_SIGMA_0_2 = Coefficients(0.8933831370441, 0.6945887650291, 0.2)
 _SCHEMES: dict[str, tuple[str, dict[str, Any]]] = {
     "HLLE": ("macro", {"solver.flux": "hlle"}),
+    "half-range": ("macro", {}),
     "Roe": ("macro", {"solver.flux": "roe"}),
     "path": ("macro_path", {}),
 }
@@ -74,6 +75,25 @@ def mass_and_positivity() -> Iterator[Measurement]:
         ]
         # A negative density would be raised to zero, and show here as mass gained.
         yield small(f"{scheme}: balance of a burst into vacuum", np.array(balances), 1e-12)
+
+
+@check
+def strong_shocks() -> Iterator[Measurement]:
+    for name, sigma, angles in (("colliding", 0.05, (0.3, 2.6)), ("opposed", 0.2, (1.0, -2.0))):
+        sides = {
+            side: {"density": 1.0, "angle": a}
+            for side, a in zip(("left", "right"), angles, strict=True)
+        }
+        changes = {"model.sigma": sigma, "initial": sides}
+        resolved = {"domain.cells": [3200], "solver.n_theta": 48}
+        kinetic = solve("riemann_shock", "kinetic", 4.0, changes | resolved)["density"]
+        for cells in (800, 3200):
+            density = solve("riemann_shock", "macro", 4.0, changes | {"domain.cells": [cells]})[
+                "density"
+            ]
+            error = relative_l1(density, coarsened(kinetic, 800))
+            yield small(f"{name} streams, {cells} cells: L¹ from kinetic", error, 0.05)
+            yield Measurement("  peak over the kinetic one", density.max() / kinetic.max(), 1, 0.15)
 
 
 @study
