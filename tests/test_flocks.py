@@ -144,7 +144,11 @@ def test_a_noisy_step_equals_plain_numpy(count, capacity, visual_range, placemen
     for step in range(2):
         before, alone = observe(solver), observe(lonely)["velocity"] @ [1, 1j]
         expected = plain_headings(
-            solver.state, before["position"] @ [1, 1j], before["velocity"] @ [2, 2j], step == 0
+            solver.state.model,
+            solver.state.domain.sides,
+            before["position"] @ [1, 1j],
+            before["velocity"] @ [2, 2j],
+            step == 0,
         )
         integrate(solver, [0.5])
         integrate(lonely, [0.5])

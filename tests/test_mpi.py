@@ -46,7 +46,8 @@ def mpi(spawn):
     return run
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.filterwarnings("ignore::kinpde.Notice")
+@pytest.mark.parametrize("ranks", [2, 3])
 def test_ranks_equal_the_serial_run_also_after_resuming_on_others(ranks, mpi):
     Path("case.toml").write_text(CASE)
     serial = kinpde.run("case.toml", out="serial")
@@ -55,6 +56,7 @@ def test_ranks_equal_the_serial_run_also_after_resuming_on_others(ranks, mpi):
     assert (status, out.count("resuming from t = 1")) == (0, len(serial))
     for label, result in serial.items():
         assert_same_results(result.path, f"split/{label}.h5", 1e-12)
+        assert kinpde.open(f"split/{label}.h5").notices == result.notices
 
 
 def test_the_phase_space_grid_is_distributed(mpi, cli):

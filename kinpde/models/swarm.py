@@ -122,6 +122,11 @@ class Swarm(Section):
         return peak + (self.zones.alignment if self.zones else 0.0)
 
     @property
+    def has_pair_terms(self) -> bool:
+        """Whether agents act on each other."""
+        return any((self.cucker_smale, self.motsch_tadmor, self.morse, self.zones))
+
+    @property
     def is_plain_alignment(self) -> bool:
         """Whether the only force is a constant times w − v, which has an exact solution."""
         others = (self.motsch_tadmor, self.morse, self.propulsion, self.roost, self.cone)

@@ -1,6 +1,7 @@
 """Binary-interaction Monte Carlo: Algorithms 4.1 to 4.6 of Albi and Pareschi.
 
-An interaction changes v by ε times the pair force, and each agent has one per time ε. In the
+An interaction changes v by ε (N − 1)/N times the pair force, since the model's mean over all N
+agents includes the agent itself. Each agent has one per time ε. In the
 acceptance–rejection form, an alignment of rate H becomes one of rate `bound` that happens with
 probability H/bound. The noise of (3.14) adds a normal step of variance 2σεH. Where both agents of
 a pair change, they use the same draws and opposite noise, which keeps momentum.
@@ -24,6 +25,7 @@ from kinpde.particles.pairs import (
     SIGHT,
     SLOTS,
     THERE,
+    Interaction,
     Terms,
     evaluate,
     fetch,
@@ -37,7 +39,6 @@ from kinpde.particles.partners import Draw, draw_others, match, other_than
 from kinpde.particles.plain_nanbu import align
 from kinpde.particles.streams import below, bits, normal_lanes, substream, uniform_lanes
 from kinpde.particles.swarm import SwarmState
-from kinpde.splitting import Operator
 
 _NANOSECONDS_EACH = 15.0
 _CERTAIN = 1 - 1e-9  # Round-off in Δt/ε must not cost a random number.
@@ -48,8 +49,9 @@ class Rule(NamedTuple):
 
     epsilon: float
     bound: float  # 0 in the strength form
-    samples: int  # partners in the estimate of Motsch–Tadmor's mean influence H̄
+    samples: int  # partners in the estimate of Motsch–Tadmor's H̄ over a topological ball
     own_share: float  # the agent's own share in H̄
+    others: float  # the partners' share in a mean that counts the agent itself
 
 
 class _Step(NamedTuple):
@@ -63,9 +65,9 @@ class _Step(NamedTuple):
     chance: float  # of interacting in this step
 
 
-class _Binary(Operator):
+class _Binary(Interaction):
     def __init__(self, count: int, terms: Terms, rule: Rule, draw: Draw | None = None) -> None:
-        self._terms, self._rule, self._draw, self.max_dt = terms, rule, draw, rule.epsilon
+        self.terms, self._rule, self._draw, self.max_dt = terms, rule, draw, rule.epsilon
         self._partners = np.empty(count, np.int32)
         self._influence = np.zeros(count if terms.own_influence else 0)
 
@@ -73,7 +75,7 @@ class _Binary(Operator):
         """Sum H over all samples but one. The actual partner is the last, which bounds H/H̄."""
         agents = state.phase, state.label
         step = _Step(
-            *agents, out, self._influence, self._terms, self._rule, state.streams.key(), chance
+            *agents, out, self._influence, self.terms, self._rule, state.streams.key(), chance
         )
         self._influence[:] = 0.0
         for _ in range(self._rule.samples - 1 if len(self._influence) else 0):
@@ -93,11 +95,12 @@ class Nanbu(_Binary):
     """Each agent, with probability Δt/ε, reacts to a partner: uniform, or the one `draw` gives."""
 
     def advance(self, state: SwarmState, dt: float) -> None:
-        terms, rule = self._terms, self._rule
+        terms, rule = self.terms, self._rule
         step = self._begin(state, state.next_phase, dt / rule.epsilon)
         special = terms.led or rule.bound or self._draw or step.chance < _CERTAIN
         if terms.aligns_only and not special:
-            arguments = state.phase, step.out, terms, rule.epsilon, state.streams.key() | 1
+            strength = rule.epsilon * rule.others
+            arguments = state.phase, step.out, terms, strength, state.streams.key() | 1
             threads.share(align, state.count, _NANOSECONDS_EACH / 2 * state.count, *arguments)
         else:
             self._sweep(state, step, False)
@@ -178,7 +181,7 @@ def _interact(step: _Step, batch: _Batch, count: int, ahead: np.ndarray, recoil:
         mean += rule.own_share * (terms.own_influence - mean)
         block[RATE, n] += block[FOLLOWING, n] * block[INFLUENCE, n] / max(mean, 1e-300)
     for n in range(0, count, WIDTH):
-        sight, strength = load(block, (SIGHT, n)), splat(rule.epsilon)
+        sight, strength = load(block, (SIGHT, n)), splat(rule.epsilon * rule.others)
         if chance < _CERTAIN:
             strength = where(
                 uniform_lanes(substream(key, 0), draws, n, work)[0] < chance, strength, 0.0
@@ -194,7 +197,9 @@ def _interact(step: _Step, batch: _Batch, count: int, ahead: np.ndarray, recoil:
             change = strength * fma(rate, load(block, (OTHER + axis, n)) - own, push)
             if terms.noise:
                 for lane in range(WIDTH):
-                    work[2, lane] = 1.0 if agents[n + lane] < partners[n + lane] else -1.0
+                    work[2, lane] = np.sign(
+                        np.int64(partners[n + lane]) - np.int64(agents[n + lane])
+                    )
                 normal = normal_lanes(substream(key, 2 + axis), draws, n, work)[0] * load(
                     work, (2, 0)
                 )

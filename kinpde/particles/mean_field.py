@@ -23,6 +23,7 @@ from kinpde.particles.pairs import (
     SIGHT,
     SLOTS,
     THERE,
+    Interaction,
     Terms,
     evaluate,
     new_block,
@@ -34,7 +35,6 @@ from kinpde.particles.partners import sample_others
 from kinpde.particles.streams import normal_lanes, substream, uniform_lanes
 from kinpde.particles.swarm import SwarmState
 from kinpde.particles.topological import Neighbourhoods
-from kinpde.splitting import Operator
 
 # Rows of the running sums. Those of Motsch–Tadmor's term wait to be divided by H̄.
 _FORCE, _RATE, _RELATIVE_FORCE, _RELATIVE_RATE, _INFLUENCE, _SUMS = 0, 3, 4, 7, 8, 9
@@ -48,7 +48,7 @@ class _Step(NamedTuple):
     key: int
     dt: float
     partners: int
-    own_share: float  # An agent counts among all N in a mean, but not among its own neighbours.
+    own_share: float  # An agent counts in a mean over everyone, but not in a smaller ball.
 
 
 def _step_of(state: SwarmState, terms: Terms, dt: float, partners: int, own_share: float) -> _Step:
@@ -56,29 +56,29 @@ def _step_of(state: SwarmState, terms: Terms, dt: float, partners: int, own_shar
     return _Step(*agents, state.next_phase, terms, state.streams.key(), dt, partners, own_share)
 
 
-class MeanField(Operator):
+class MeanField(Interaction):
     """Algorithm 4.7 of Albi and Pareschi with so many `partners`, or the exact sum if None."""
 
     def __init__(self, terms: Terms, partners: int | None) -> None:
-        self._terms, self._partners = terms, partners
+        self.terms, self._partners = terms, partners
 
     def advance(self, state: SwarmState, dt: float) -> None:
         count = state.count
-        step = _step_of(state, self._terms, dt, self._partners or count - 1, 1 / count)
+        step = _step_of(state, self.terms, dt, self._partners or count - 1, 1 / count)
         kernel, each = (_with_sample, 15.0) if self._partners else (_with_all, 3.0)
         threads.share(kernel, count, each * count * step.partners, step)
         state.accept_next_phase()
 
 
-class NearestMean(Operator):
+class NearestMean(Interaction):
     """The microscopic system (2.1) of Albi and Ferrarese."""
 
     def __init__(self, terms: Terms, neighbourhoods: Neighbourhoods) -> None:
-        self._terms, self._neighbourhoods = terms, neighbourhoods
+        self.terms, self._neighbourhoods = terms, neighbourhoods
 
     def advance(self, state: SwarmState, dt: float) -> None:
         tree, k = self._neighbourhoods.tree, self._neighbourhoods.k
-        step = _step_of(state, self._terms, dt, k, 0.0)
+        step = _step_of(state, self.terms, dt, k, 1 - self._neighbourhoods.others)
         threads.share(
             _with_nearest,
             state.count,

@@ -106,13 +106,14 @@ def distance_from_exact(
     elif time:
         order = np.argsort(position[:, 0], kind="stable")
         x, size = position[order, 0], len(order)
-        count = min(max(1, round(model.topological_mass * size)), size - 1)
+        members = max(1, round(model.topological_mass * size))
+        count = min(members, size - 1)
         # On a line, an agent and its nearest neighbours are consecutive.
         first = np.searchsorted((x[: size - count - 1] + x[count + 1 :]) / 2, x)
 
         def acceleration(_: float, v: np.ndarray) -> np.ndarray:
             running = np.r_[0.0, np.cumsum(v)]
-            return (running[first + count + 1] - running[first] - v) / count - v
+            return (running[first + count + 1] - running[first] - (count + 1) * v) / members
 
         solution = integrate.solve_ivp(acceleration, (0, time), exact[order], rtol=1e-7, atol=1e-10)
         exact = solution.y[:, -1]

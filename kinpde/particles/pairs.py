@@ -32,6 +32,7 @@ from kinpde.compute.lanes import (
 from kinpde.errors import InputError
 from kinpde.models.swarm import Communication, Swarm
 from kinpde.particles.box import PERIODIC, Box
+from kinpde.splitting import Operator
 
 SLOTS = 128
 # Rows of a block. An agent's position, velocity and 1 − λ, and its partner's position and
@@ -60,6 +61,12 @@ class Terms(NamedTuple):
     noise: float
     periods: tuple[float, ...]  # 0 where an axis is not periodic
     own_force: int  # the address of the user's compiled force, or 0
+
+
+class Interaction(Operator):
+    """An operator that applies pair terms."""
+
+    terms: Terms
 
 
 def terms_of(model: Swarm, box: Box, own_force: int = 0) -> Terms:

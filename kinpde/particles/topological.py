@@ -13,31 +13,52 @@ from kinpde.particles.kdtree import (
     new_search,
 )
 from kinpde.particles.neighbour_draw import draw_neighbours
+from kinpde.particles.partition import partition
 from kinpde.particles.swarm import SwarmState
 from kinpde.splitting import Operator
 
 
 class Neighbourhoods(Operator):
-    """Builds, each step, the tree over a fresh subsample; k = ρ* times its size."""
+    """Builds, each step, the tree over a fresh subsample; k = ρ* times its size.
+
+    The model's mean is over M = ρ* N agents. `others` is below 1 only if that is everyone.
+    """
 
     tree: Tree
     position: np.ndarray  # what the tree was built from
 
     def __init__(self, count: int, topological_mass: float, subsample: int) -> None:
-        self._size = subsample
-        self.k = min(max(1, round(topological_mass * self._size)), count - 1)
+        self._size, self.sampled = subsample, subsample < count
+        members = max(1, round(topological_mass * count))
+        self.true_k = min(members, count - 1)
+        self.k = min(max(1, round(topological_mass * subsample)), count - 1)
+        self.others = self.true_k / members
+
+    def choose(self, position: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A subsample that is evenly spaced along a tree's order, from a random start.
+
+        Every agent has the same chance, and a group that lies apart gets its share to within one.
+        Independent draws would sometimes miss part of it, and its balls would reach across the gap.
+        """
+        count = len(position)
+        if not self.sampled:
+            return np.arange(count)
+        order = partition(position, max(1, self.true_k // 2), 0.0).agents
+        places = (np.arange(self._size) * count + rng.integers(count)) // self._size
+        return order[places].astype(np.int64)
 
     def advance(self, state: SwarmState, dt: float) -> None:
-        if self._size == state.count:
-            chosen = np.arange(state.count)
-        else:
-            chosen = state.streams.generator().choice(state.count, self._size, False, shuffle=False)
         self.position = state.position
         if not math.isfinite(8 * np.einsum("ij,ij", state.position, state.position)):
             # Searches in a swarm that has diverged must still end; the run's own check stops it.
             self.position = np.clip(np.nan_to_num(state.phase), -1e100, 1e100)[
                 :, : state.domain.ndim
             ]
+        chosen = (
+            np.arange(state.count)
+            if not self.sampled
+            else self.choose(self.position, state.streams.generator())
+        )
         self.tree = build(self.position, chosen)
 
     def draw(self, state: SwarmState, partners: np.ndarray) -> None:

@@ -11,11 +11,15 @@ _MODULES = (
     "kinetic",
     "macro",
     "robustness",
+    "alignment",
     "flocks",
     "curvature",
     "swarms",
+    "forces",
+    "sampling",
     "topological",
     "discrete",
+    "sensitivity",
 )
 # Statistical checks allow this many standard errors; a sound solver fails one in 16,000.
 SIGMAS = 4
@@ -45,7 +49,7 @@ class Study(Measurement):
     errors: Sequence[float] = ()
 
 
-def small(what: str, measured: float | np.ndarray, tolerance: float) -> Measurement:
+def small(what: str, measured: complex | np.ndarray, tolerance: float) -> Measurement:
     """An error, or the largest of several, that should vanish."""
     return Measurement(what, float(np.max(np.abs(measured))), 0.0, tolerance)
 

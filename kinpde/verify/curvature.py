@@ -7,9 +7,12 @@ import numpy as np
 
 from kinpde.coefficients import ptwa, vicsek
 from kinpde.grid.gci_study import apply_operator
+from kinpde.splitting import integrate
+from kinpde.verify import smooth
 from kinpde.verify.checks import SIGMAS, Measurement, check, order, small, study
 from kinpde.verify.flocks import shock_errors
-from kinpde.verify.harness import relative_l1, solve
+from kinpde.verify.harness import build, observe, relative_l1, solve
+from kinpde.verify.kinetic import SMOOTH_LINE
 
 # (λ, α): (c2, ⟨ψ sin θ⟩), on which two other bases agree to 1e-12.
 _TABLE = {
@@ -52,7 +55,7 @@ def relaxation() -> Iterator[Measurement]:
     for dt in (0.1, 1e5):
         found = solve("ptwa_relaxation", "kinetic", 500 * dt, changes | {"solver.dt": dt})
         yield Measurement(
-            f"kinetic, Δt = {dt:g}: polarisation", float(found["polarisation"]), c1, 1e-9
+            f"kinetic: polarisation with Δt = {dt:g}", float(found["polarisation"]), c1, 1e-9
         )
         yield Measurement("  variance of κ", float(found["curvature_variance"]), variance, 1e-9)
         yield small("  mass balance", found["mass_balance"], 1e-12)
@@ -63,6 +66,63 @@ def relaxation() -> Iterator[Measurement]:
     )
     tolerance = SIGMAS * variance * math.sqrt(2 / count)
     yield Measurement("  variance of κ", found["curvature"].var(), variance, tolerance)
+
+
+@check
+def free_flight() -> Iterator[Measurement]:
+    """Without a mean direction, the heading's phase is the integral of a stationary κ."""
+    lam, alpha, epsilon, end, count = 1.0, 0.8, 2.0, 2.0, 100_000
+
+    def memory(time: np.ndarray | float) -> np.ndarray:
+        s = lam * np.asarray(time) / epsilon
+        return np.exp(-(alpha**2) / lam**3 * (s + np.expm1(-s)))
+
+    model = {"name": "ptwa", "lam": lam, "alpha": alpha, "epsilon": epsilon, "radius": 1e-7}
+    changes = SMOOTH_LINE | {"model": model, "domain.cells": [200], "solver.dt": 0.04}
+    built = build(
+        "periodic_wave",
+        "particles",
+        changes | {"solver.particles": count, "solver.strip_width": 1.0},
+    )
+    before = observe(built)
+    integrate(built, [end])
+    after, times = observe(built), np.linspace(0, end, 401)
+    along = (before["velocity"] * after["velocity"]).sum(axis=1)
+    yield Measurement(
+        "particles: memory of the heading",
+        along.mean(),
+        float(memory(end)),
+        SIGMAS * along.std() / count**0.5,
+    )
+    side = built.state.domain.sides[0]  # type: ignore[attr-defined]
+    flown = 10 * (((after["position"] - before["position"])[:, 0] / side + 0.5) % 1 - 0.5)
+    along, exact = (
+        flown * before["velocity"][:, 0] / (before["velocity"][:, 0] ** 2).mean(),
+        np.trapezoid(memory(times), times),
+    )
+    yield Measurement(
+        "particles: distance flown along it",
+        along.mean(),
+        exact,
+        0.01 + SIGMAS * along.std() / count**0.5,
+    )
+    # The kinetic solver always aligns, except where f has no flux: there mode 2 just decays.
+    found = solve(
+        "ptwa_relaxation",
+        "kinetic",
+        end,
+        {
+            "model": model,
+            "initial": {"kind": "harmonic", "mode": 2, "amplitude": 1.0, "perturbation": 0.0},
+        },
+    )
+    f = found["f"].sum(axis=1)
+    mode = 2 * f @ np.cos(4 * np.pi * (np.arange(len(f)) + 0.5) / len(f)) / f.sum()
+    yield Measurement("kinetic: memory of mode 2", mode, float(memory(end)) ** 4, 1e-5)
+    stiff = changes | {"model.epsilon": 0, "model.alpha": 0.5}
+    density = smooth.cell_averages(smooth.macroscopic(2.0, ptwa(1, 0.5)), 200)
+    error = np.abs(solve("periodic_wave", "kinetic", 2.0, stiff)["density"] - density).mean()
+    yield small("kinetic: smooth wave at ε = 0, from the limit", error, 3e-5)
 
 
 @check

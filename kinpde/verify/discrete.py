@@ -2,20 +2,21 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from kinpde.particles.discrete import LedFlock
+from kinpde.models.discrete import DiscreteVicsek, GuidingLeaders
 from kinpde.splitting import integrate
 from kinpde.verify.checks import SIGMAS, Measurement, check, small
 from kinpde.verify.harness import build, observe, solve
 
 
 def plain_headings(
-    flock: LedFlock, x: np.ndarray, heading: np.ndarray, meeting: bool
+    model: DiscreteVicsek, side: list[float], x: np.ndarray, heading: np.ndarray, meeting: bool
 ) -> np.ndarray:
     """Equations 1 to 5 without noise, in plain NumPy, for complex positions and headings."""
-    model, side, followers = flock.model, flock.domain.sides, flock.followers
+    followers = len(x) - model.leaders.count
     offsets = x[:, None] - x
     distance = np.hypot(
         *((d + s / 2) % s - s / 2 for d, s in zip((offsets.real, offsets.imag), side, strict=True))
@@ -39,7 +40,7 @@ def plain_headings(
 
 @check
 def one_step() -> Iterator[Measurement]:
-    leaders = {"count": 25, "capacity": 6, "interval": 3, "visual_range": 5.0}
+    leaders: dict[str, Any] = {"count": 25, "capacity": 6, "interval": 3, "visual_range": 2.5}
     changes = {
         "solver.particles": 300,
         "model.leaders": leaders,
@@ -47,11 +48,11 @@ def one_step() -> Iterator[Measurement]:
         "model.radius": 1.5,
     }
     built, errors = build("leader_follower", "discrete", changes), []
-    assert isinstance(built.state, LedFlock)
+    model = DiscreteVicsek(speed=0.5, radius=1.5, noise=0.0, leaders=GuidingLeaders(**leaders))
     for step in range(6):
         before = observe(built)
         x, v = before["position"] @ [1, 1j], before["velocity"] @ [1, 1j]
-        expected = plain_headings(built.state, x, v / 0.5, meeting=step % 3 == 0)
+        expected = plain_headings(model, [20.0, 20.0], x, v / 0.5, meeting=step % 3 == 0)
         integrate(built, [0.5])
         after, moved = observe(built), x + 0.25 * expected
         errors.append(after["velocity"] @ [1, 1j] / 0.5 - expected)

@@ -28,7 +28,7 @@ def box(sides: list[float], kind: str = "periodic") -> dict[str, Any]:
 
 @check
 def cell_lists() -> Iterator[Measurement]:
-    for sides in ([9.0, 7.0], [2.0, 2.9], [5.0, 2.1, 3.5]):
+    for sides in ([9.0, 7.0], [2.3, 2.9], [5.0, 2.3, 3.5]):
         for kind in ("periodic", "reflect"):
             flock = build(
                 "vicsek_box", "particles", box(sides, kind) | {"solver.particles": 700}
@@ -80,22 +80,26 @@ def polarisation() -> Iterator[Measurement]:
 
 
 def shock_errors(case: str, counts: list[int], cells: int = 20) -> list[float]:
-    """The particles' distance at t = 2 from the non-local kinetic solution, at ε = 1."""
-    changes: dict[str, Any] = {"model.epsilon": 1.0, "model.radius": 0.1}
+    """The particles' distance at t = 3 from the non-local kinetic solution, at ε = 0.5.
+
+    The streams collide, so that aligned agents pile up where free ones would pass each other.
+    """
+    streams = {"left": {"density": 1.0, "angle": 1.0}, "right": {"density": 1.0, "angle": 2.1}}
+    changes: dict[str, Any] = {"model.epsilon": 0.5, "model.radius": 0.2, "initial": streams}
     kinetic = solve(
-        case, "kinetic", 2.0, changes | {"solver.nonlocal": True, "domain.cells": [400]}
+        case, "kinetic", 3.0, changes | {"solver.nonlocal": True, "domain.cells": [200]}
     )
     reference = kinetic["density"].reshape(cells, -1).mean(axis=1)
-    changes |= {"domain.cells": [cells]}
+    changes |= {"domain.cells": [cells], "solver.strip_width": 0.4}
     runs = (
-        solve(case, "particles", 2.0, changes | {"solver.particles": count}) for count in counts
+        solve(case, "particles", 3.0, changes | {"solver.particles": count}) for count in counts
     )
     return [relative_l1(run["density"], reference) for run in runs]
 
 
 @check
 def shock() -> Iterator[Measurement]:
-    count = 50_000  # Independent particles would be √(cells/count) away.
+    count = 50_000  # Independent particles would be √(cells/count) away, and free ones 0.17.
     yield small(
         "L¹ from the kinetic solution",
         shock_errors("riemann_shock", [count])[0],

@@ -1,6 +1,7 @@
 """Run cases in memory, with no files: for checks, tests and benchmarks."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +9,32 @@ import numpy as np
 
 from kinpde.case.jobs import Job
 from kinpde.case.own_code import OwnCode
-from kinpde.case.plan import Source, load_case
+from kinpde.case.plan import Run, Source, load_case
+from kinpde.case.settings import dumped, flattened
 from kinpde.splitting import Solver, integrate
 
 Changes = Mapping[str, Any]
+
+
+_tampering: list[tuple[Sequence[str], Mapping[str, float]]] = []
+
+
+@contextmanager
+def tampering(solvers: Sequence[str], factors: Mapping[str, float]) -> Iterator[None]:
+    """Inside the block these solvers get the keys, where they are set, times the factors."""
+    _tampering.append((solvers, factors))
+    try:
+        yield
+    finally:
+        _tampering.pop()
+
+
+def _tampered(run: Run, factors: Mapping[str, float]) -> Run:
+    flat = flattened(run.table() | {"solver": dumped(run.recipe)})
+    changes = {
+        key: np.multiply(flat[key], factor) for key, factor in factors.items() if key in flat
+    }
+    return load_case(run.table()).runs(None, changes)[0]
 
 
 def build(
@@ -23,6 +46,8 @@ def build(
     """A case's solver at time zero."""
     changes = {**(changes or {}), **({"initial": {"kind": "function"}} if initial else {})}
     (run,) = load_case(case).runs(solver, changes)
+    if _tampering and solver in _tampering[-1][0]:
+        run = _tampered(run, _tampering[-1][1])
     job = Job(run, Path(), OwnCode(initial))
     job.decide(resume=False, force=True)
     return job.build()

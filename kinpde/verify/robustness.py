@@ -42,20 +42,21 @@ def random_problem(seed: int) -> tuple[str, dict[str, Any], tuple[np.ndarray, np
     return solver, keys, (density[patches], angle[patches])
 
 
-def _accepted(seed: int) -> Solver | None:
+def _accepted(seed: int) -> Solver:
+    """Curvature control may ask for more angles than its equilibrium needs."""
     solver, keys, start = random_problem(seed)
-    try:
-        return build("periodic_wave", solver, keys, lambda *_: start)
-    except InputError as error:
-        if "the collision is unstable" not in str(error):
-            raise
-    return None
+    while True:
+        try:
+            return build("periodic_wave", solver, keys, lambda *_: start)
+        except InputError as error:
+            if "add angles" not in str(error):
+                raise
+            keys["solver"]["n_theta"] += 6
 
 
 def worst_defects(seed: int) -> tuple[float, float, float]:
     """Over four frames: −ρ and |flux| − ρ over the initial peak, and the mass balance."""
-    if not (solver := _accepted(seed)):
-        return 0.0, 0.0, 0.0
+    solver = _accepted(seed)
     start, worst = observe(solver, detailed=False), np.zeros(3)
     peak, mass = start["density"].max() or 1.0, start["mass"] or 1.0
     for _ in range(4):

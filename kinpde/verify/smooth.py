@@ -50,9 +50,16 @@ def runge_kutta(rate: Rate, u: np.ndarray, end: float, largest_step: float) -> n
 
 
 def kinetic(
-    end: float, sigma: float, epsilon: float, neighbourhood: Rate = np.ones_like, angles: int = 32
+    end: float, sigma: float, epsilon: float, neighbourhood: Rate = np.ones_like
 ) -> np.ndarray:
     """The density of `wave` at `end`. `neighbourhood` is the transform of the flux's kernel."""
+    return kinetic_moments(end, sigma, epsilon, neighbourhood)[0]
+
+
+def kinetic_moments(
+    end: float, sigma: float, epsilon: float, neighbourhood: Rate = np.ones_like, angles: int = 32
+) -> np.ndarray:
+    """The same with both components of the flux: (3, node)."""
     density, angle = wave()
     theta = 2 * np.pi * (np.arange(angles) + 0.5) / angles
     f = np.exp(np.cos(theta - angle[:, None]) / sigma)
@@ -68,7 +75,8 @@ def kinetic(
         return (f @ diffusion - (turning * f) @ dtheta) / epsilon - dx @ (heading.real * f)
 
     stiffness = (sigma * angles**2 / 4 + angles / 2) / epsilon + 4 * len(f) / LENGTH
-    return 2 * np.pi * runge_kutta(rate, f, end, min(2.2 / stiffness, 0.004)).mean(axis=1)
+    f = runge_kutta(rate, f, end, min(2.2 / stiffness, 0.004))
+    return 2 * np.pi / angles * np.array([theta**0, heading.real, heading.imag]) @ f.T
 
 
 def macroscopic(end: float, c: Coefficients) -> np.ndarray:

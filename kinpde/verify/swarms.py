@@ -42,28 +42,6 @@ def homogeneous() -> Iterator[Measurement]:
 
 
 @check
-def noise() -> Iterator[Measurement]:
-    # With H = 1, (3.14) is an Ornstein–Uhlenbeck process whose variance tends to σ.
-    sigma = 0.3
-    for solver, count in (
-        *((name, 20_000) for name in _BINARY),
-        ("direct", 500),
-        ("mean_field_grid", 0),
-    ):
-        changes = {
-            "model.noise": sigma,
-            **({"solver.particles": count} if count else {"solver.n_velocity": 100}),
-        }
-        variance = float(
-            solve("cucker_smale_homogeneous", solver, 4.0, changes)["velocity_variance"]
-        )
-        tolerance = sigma * (
-            0.01 + (SIGMAS * math.sqrt(2 / count) if count else 0)
-        )  # bias of ε, or Δv²
-        yield Measurement(f"{solver}: stationary variance", variance, sigma, tolerance)
-
-
-@check
 def all_partners() -> Iterator[Measurement]:
     changes = {
         "solver.particles": 101,

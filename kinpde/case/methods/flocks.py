@@ -1,6 +1,9 @@
 """Particles of constant speed that align within a radius, in continuous or discrete time."""
 
+import math
 from typing import ClassVar, Literal
+
+import numpy as np
 
 from kinpde.case.methods import Setting
 from kinpde.case.methods.common import ParticleRecipe, check_radius
@@ -12,6 +15,7 @@ from kinpde.models.section import Positive
 from kinpde.splitting import Operator, Solver
 
 _DEFAULT_STEP = 0.1  # alignment times
+_COARSE_STEP = 3  # default steps
 _STRIP_RADII = 10
 
 
@@ -67,9 +71,19 @@ class Aligning(ParticleRecipe):
             operators[1] = OpenEnds(operators[1], state, reservoirs(setting.start, problem, box))
         if model.potential:
             operators.insert(1, alignment.FollowPotential(model.potential))
-        # By default a step also crosses at most half a neighbourhood.
-        dt = self.dt or min(_DEFAULT_STEP * model.alignment_time, (radius or float("inf")) / 2)
-        return Solver(state, operators, "strang", dt)
+        # By default a step also resolves strong noise, and crosses at most half a neighbourhood.
+        noise = model.epsilon / model.sigma if isinstance(model, Vicsek) else math.inf
+        fine = min(_DEFAULT_STEP * model.alignment_time, noise / 4, (radius or math.inf) / 2)
+        if model.potential:
+            steepest = np.abs(model.potential.force(np.array(domain.points()))).max()
+            fine = min(fine, 0.5 / (steepest or 1e-300))
+        notices = []
+        if self.dt and self.dt > _COARSE_STEP * fine:
+            notices = [
+                "the step is coarse for the turning of the agents or for their radius; lower "
+                f"solver.dt to {fine:.2g}, its default"
+            ]
+        return Solver(state, operators, "strang", self.dt or fine, [lambda: notices])
 
 
 class Discrete(ParticleRecipe):

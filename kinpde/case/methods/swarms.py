@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from functools import partial
 from typing import TYPE_CHECKING, ClassVar, Literal
 
 from kinpde.case.methods import Setting
@@ -15,7 +17,7 @@ from kinpde.splitting import Operator, Solver
 
 if TYPE_CHECKING:
     from kinpde.particles.binary import Rule
-    from kinpde.particles.pairs import Terms
+    from kinpde.particles.pairs import Interaction, Terms
     from kinpde.particles.swarm import SwarmState
     from kinpde.particles.topological import Neighbourhoods
 
@@ -73,11 +75,31 @@ class _SwarmRecipe(ParticleRecipe):
             reason = f"is too large for the alignment rate {rate:g}; it may be at most {1 / rate:g}"
             raise refuse("solver.dt" if self.dt else "model.epsilon", dt, reason)
 
+    @property
+    def partners_each(self) -> float:
+        """How many sampled partners an agent meets in a step; infinite for an exact sum."""
+        return math.inf
+
+    @property
+    def influence_rounds(self) -> int:
+        """How many partners Motsch–Tadmor's term draws by its own law; 0 if it is summed."""
+        return (
+            0
+            if self.topological or self.partners_each == math.inf
+            else min(4, int(self.partners_each))
+        )
+
+    def kick(self, model: Swarm) -> tuple[float, str]:
+        """The time that one change of velocity stands for, and the key that sets it."""
+        return (self.dt, "solver.dt") if self.dt else (model.epsilon, "model.epsilon")
+
     def tree_size(self, topological_mass: float) -> int:
         """How many agents the topological neighbours are chosen from."""
         return self.particles
 
-    def interaction(self, state: SwarmState, terms: Terms, near: Neighbourhoods | None) -> Operator:
+    def interaction(
+        self, state: SwarmState, terms: Terms, near: Neighbourhoods | None
+    ) -> Interaction:
         raise NotImplementedError
 
     def build(self, setting: Setting) -> Solver:
@@ -87,6 +109,7 @@ class _SwarmRecipe(ParticleRecipe):
         from kinpde.particles.observables import has_exact_solution
         from kinpde.particles.pairs import compiled_pair_force, terms_of
         from kinpde.particles.swarm import SwarmState
+        from kinpde.particles.swarm_doubts import SwarmDoubts
         from kinpde.particles.topological import Neighbourhoods
 
         problem, model = setting.problem, _swarm(setting.problem)
@@ -104,18 +127,43 @@ class _SwarmRecipe(ParticleRecipe):
             operators.append(near)
         if model.leaders and model.leaders.switching:
             operators.append(Relabel(model.leaders, near))
-        operators.append(self.interaction(state, terms_of(model, state.box, force), near))
+        pair_model, rounds = model, self.influence_rounds * bool(model.motsch_tadmor)
+        if rounds:
+            from kinpde.particles.influence import RelativeAlignment
+
+            operators.append(RelativeAlignment(model, state.box, state.count, rounds))
+            pair_model = model.model_copy(update={"motsch_tadmor": None})
+        interaction = self.interaction(state, terms_of(pair_model, state.box, force), near)
+        operators += self._near_field(state, interaction)
+        if pair_model.has_pair_terms or force:
+            operators.append(interaction)
         if model.leaders:
             operators.append(own_forces.Lead(model.leaders, domain.ndim))
         if model.roost:
             operators.append(own_forces.TurnToRoost(model.roost))
         if model.propulsion:
             operators.append(own_forces.Propel(model.propulsion))
-        return Solver(state, operators, "lie", self.dt or model.epsilon)
+        samples = getattr(self, "influence_samples", 0)
+        doubts = SwarmDoubts(
+            state, interaction, *self.kick(model), self.partners_each, near, samples
+        )
+        return Solver(state, operators, "lie", self.dt or model.epsilon, [doubts])
+
+    def _near_field(self, state: SwarmState, interaction: Interaction) -> list[Operator]:
+        """On a line, the singular repulsion is summed and not sampled."""
+        from kinpde.particles.near_field import FEWEST_AGENTS, NearRepulsion
+
+        model, sampled = state.model, self.partners_each < math.inf and not self.topological
+        singular = model.zones and model.zones.repulsion and state.domain.ndim == 1
+        if not (singular and sampled) or model.cone or state.count < FEWEST_AGENTS:
+            return []
+        return [NearRepulsion(interaction.terms, partial(setattr, interaction, "terms"))]
 
 
 class _BinaryRecipe(_SwarmRecipe):
-    """`rate_bound` serves the acceptance–rejection form, and `influence_samples` Motsch–Tadmor."""
+    """`rate_bound` serves the acceptance–rejection form, and `influence_samples` Motsch–Tadmor's
+    term inside a topological ball.
+    """
 
     form: Literal["strength", "rejection"] = "strength"
     rate_bound: Positive = 1.0
@@ -124,26 +172,33 @@ class _BinaryRecipe(_SwarmRecipe):
     def check_step(self, model: Swarm) -> None:
         if self.dt and self.dt > model.epsilon:
             raise refuse("solver.dt", self.dt, f"must not exceed model.epsilon = {model.epsilon:g}")
-        # H/H̄ is at most the number of samples, since the partner is one of them.
-        rate = model.pair_rate + self.influence_samples * bool(model.motsch_tadmor)
+        # In a ball, H/H̄ is at most the number of samples, since the partner is one of them.
+        relative = bool(model.motsch_tadmor)
+        rate = model.pair_rate + (self.influence_samples if self.topological else 0) * relative
         if self.form == "rejection":
             rate *= model.cone.p1 if model.cone and not model.cone.stochastic else 1
             if rate > self.rate_bound * (1 + 1e-12):
                 reason = f"is below the largest interaction rate, {rate:g}"
                 raise refuse("solver.rate_bound", self.rate_bound, reason)
             rate = self.rate_bound
-        if model.epsilon * rate > 1 + 1e-12:
+        if model.epsilon * (rate := max(rate, relative)) > 1 + 1e-12:
             reason = (
                 f"is too large for the interaction rate {rate:g}; it may be at most {1 / rate:g}"
             )
             raise refuse("model.epsilon", model.epsilon, reason)
 
-    def rule(self, state: SwarmState) -> Rule:
+    @property
+    def partners_each(self) -> float:
+        return 1
+
+    def kick(self, model: Swarm) -> tuple[float, str]:
+        return model.epsilon, "model.epsilon"
+
+    def rule(self, state: SwarmState, others: float) -> Rule:
         from kinpde.particles.binary import Rule
 
         bound = self.rate_bound if self.form == "rejection" else 0.0
-        own_share = 0.0 if self.topological else 1 / state.count
-        return Rule(state.model.epsilon, bound, self.influence_samples, own_share)
+        return Rule(state.model.epsilon, bound, self.influence_samples, 1 - others, others)
 
 
 class Nanbu(_BinaryRecipe):
@@ -152,11 +207,15 @@ class Nanbu(_BinaryRecipe):
     method: Literal["nanbu"] = "nanbu"
     symmetric: bool = False
 
-    def interaction(self, state: SwarmState, terms: Terms, near: Neighbourhoods | None) -> Operator:
+    def interaction(
+        self, state: SwarmState, terms: Terms, near: Neighbourhoods | None
+    ) -> Interaction:
         from kinpde.particles import binary
 
         kind = binary.SymmetricNanbu if self.symmetric else binary.Nanbu
-        return kind(state.count, terms, self.rule(state))
+        # With an odd count, the agent that sits out already stands for the missing share.
+        others = 1.0 if self.symmetric and state.count % 2 else 1 - 1 / state.count
+        return kind(state.count, terms, self.rule(state, others))
 
 
 class Bird(_BinaryRecipe):
@@ -165,10 +224,13 @@ class Bird(_BinaryRecipe):
     method: Literal["bird"] = "bird"
     clock: Literal["constant", "exponential"] = "constant"
 
-    def interaction(self, state: SwarmState, terms: Terms, near: Neighbourhoods | None) -> Operator:
+    def interaction(
+        self, state: SwarmState, terms: Terms, near: Neighbourhoods | None
+    ) -> Interaction:
         from kinpde.particles import binary
 
-        return binary.Bird(state.count, terms, self.rule(state), self.clock == "exponential")
+        rule = self.rule(state, 1 - 1 / state.count)
+        return binary.Bird(state.count, terms, rule, self.clock == "exponential")
 
 
 class Direct(_SwarmRecipe):
@@ -176,7 +238,9 @@ class Direct(_SwarmRecipe):
 
     method: Literal["direct"] = "direct"
 
-    def interaction(self, state: SwarmState, terms: Terms, near: Neighbourhoods | None) -> Operator:
+    def interaction(
+        self, state: SwarmState, terms: Terms, near: Neighbourhoods | None
+    ) -> Interaction:
         from kinpde.particles.mean_field import MeanField
 
         return MeanField(terms, None)
@@ -188,13 +252,19 @@ class MeanFieldMonteCarlo(_SwarmRecipe):
     method: Literal["mean_field_mc"] = "mean_field_mc"
     partners: PositiveCount = 50
 
+    @property
+    def partners_each(self) -> float:
+        return self.partners if self.partners < self.particles - 1 else math.inf
+
     def check(self, problem: Problem) -> None:
         super().check(problem)
         if self.partners >= self.particles:
             reason = f"exceeds the {self.particles - 1} partners that a particle has"
             raise refuse("solver.partners", self.partners, reason)
 
-    def interaction(self, state: SwarmState, terms: Terms, near: Neighbourhoods | None) -> Operator:
+    def interaction(
+        self, state: SwarmState, terms: Terms, near: Neighbourhoods | None
+    ) -> Interaction:
         from kinpde.particles.mean_field import MeanField
 
         return MeanField(terms, self.partners)
@@ -213,7 +283,9 @@ class TopologicalDirect(_SwarmRecipe):
         super().check(problem)
         _require_a_neighbour(_swarm(problem), "solver.particles", self.particles)
 
-    def interaction(self, state: SwarmState, terms: Terms, near: Neighbourhoods | None) -> Operator:
+    def interaction(
+        self, state: SwarmState, terms: Terms, near: Neighbourhoods | None
+    ) -> Interaction:
         from kinpde.particles.mean_field import NearestMean
 
         assert near
@@ -245,11 +317,13 @@ class TopologicalNanbu(_BinaryRecipe):
             self.particles, max(self.particles // 50, round(10 / topological_mass))
         )
 
-    def interaction(self, state: SwarmState, terms: Terms, near: Neighbourhoods | None) -> Operator:
+    def interaction(
+        self, state: SwarmState, terms: Terms, near: Neighbourhoods | None
+    ) -> Interaction:
         from kinpde.particles import binary
 
         assert near
-        return binary.Nanbu(state.count, terms, self.rule(state), near.draw)
+        return binary.Nanbu(state.count, terms, self.rule(state, near.others), near.draw)
 
 
 def _require_a_neighbour(model: Swarm, key: str, size: int) -> None:
