@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from kinpde import __version__
+from kinpde.commands import exit_with
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -18,5 +19,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return import_module(f"kinpde.{verb}.__main__").main(arguments[1:])
 
 
+def script() -> None:
+    """The installed command."""
+    exit_with(main)
+
+
 if __name__ == "__main__":
-    sys.exit(main())
+    exit_with(main)

@@ -2,16 +2,20 @@
 
 import argparse
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+from kinpde.compute import signals
 from kinpde.errors import InputError, Interrupted, Notice, RunError
 
 if TYPE_CHECKING:
     from rich.console import Console
+
+    from kinpde.compute.ranks import Ranks
 
 
 def execute(
@@ -24,7 +28,7 @@ def execute(
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # Greek letters must not stop an ASCII terminal.
     try:
-        with _printing_notices():
+        with signals.catching(), _printing_notices():
             return command(parser.parse_args(arguments)) or 0
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -49,6 +53,25 @@ def _printing_notices() -> Iterator[None]:
         warnings.simplefilter("always", Notice)
         warnings.showwarning = show_plainly
         yield
+
+
+def exit_with(main: Callable[[], int]) -> None:
+    """Make a command the whole process. Once it has ended, no signal can change its status."""
+    for number in signals.NUMBERS:
+        signal.signal(number, lambda *_: sys.exit("kinpde: stopped by a signal"))
+    status = main()
+    for number in signals.NUMBERS:
+        signal.signal(number, signal.SIG_IGN)
+    sys.exit(status)
+
+
+def launched_ranks() -> "Ranks":
+    """The ranks of this job, which must all have been given the same command."""
+    from kinpde.compute.ranks import SERIAL_ADVICE, world
+
+    if len(set(world().gather(tuple(sys.argv[1:])))) > 1:
+        raise InputError(f"the ranks of this job were given different commands. {SERIAL_ADVICE}")
+    return world()
 
 
 def positive_count(text: str) -> int:

@@ -22,7 +22,11 @@ class Notice(UserWarning):
 
 
 class Interrupted(KeyboardInterrupt):
-    """A signal stopped a run, which wrote its checkpoint first. Commands exit with status 1."""
+    """A signal stopped a command, and left it resumable. Commands exit with status 1."""
+
+
+class Checkpointed(Interrupted):
+    """All ranks agreed to stop a run, and wrote its checkpoint first."""
 
 
 def give_notice(label: str, sentence: str) -> None:

@@ -68,13 +68,20 @@ def test_the_phase_space_grid_is_distributed(mpi, cli):
     assert_same_results("serial/mean_field_grid.h5", "split/mean_field_grid.h5", 1e-12)
 
 
-def test_a_signal_checkpoints_all_ranks(spawn, cli):
-    arguments = "periodic_wave --solver kinetic --set time.end=30 --no-plots"
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_stops_all_ranks_and_the_job_resumes(number, spawn, cli):
+    arguments = "periodic_wave --solver kinetic --set time.end=8 --no-plots"
     process = spawn("case", f"{arguments} --out split", [MPIEXEC, "-n", "2"])
     wait_for_frames("split/kinetic.h5", 2, process)
-    process.send_signal(signal.SIGTERM)
-    assert process.communicate(timeout=60)[1].count("checkpoint") == 1
-    assert "resuming from t = 0\n" not in cli("case", arguments, "--out split --resume").out
+    process.send_signal(number)
+    error, resumed = (
+        process.communicate(timeout=60)[1],
+        cli("case", arguments, "--out split --resume"),
+    )
+    assert resumed.status == 0
+    if "HYDRA" in subprocess.check_output([MPIEXEC, "--version"], text=True):  # Open MPI may kill.
+        assert error.count("checkpoint") == 1
+        assert "resuming from t = 0\n" not in resumed.out
     cli("case", arguments, "--out serial")
     assert_same_results("serial/kinetic.h5", "split/kinetic.h5", 1e-12)
 

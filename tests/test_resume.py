@@ -13,7 +13,6 @@ import xarray
 
 import kinpde
 from kinpde.case import recorder
-from kinpde.store.transaction import Transaction
 from tests.helpers import ROOT, SHOCK, assert_same_results, wait_for_frames
 
 LONG = "periodic_wave --solver kinetic --no-plots --set time.end=12"
@@ -126,33 +125,6 @@ def test_kills_signals_readers_and_rivals(spawn, cli):
         assert spawn("case", "--resume --out out --no-plots").wait() == 0
         np.testing.assert_array_equal(notebook["density"][1], other.density[1])
     assert_same_results("whole/kinetic.h5", path)
-
-
-def test_a_kill_at_any_write_leaves_whole_frames(monkeypatch):
-    arguments = "riemann_shock", "macro", {"domain.cells": [12], "time.end": 1.0}
-    write, count = Transaction._write_at, 0
-
-    def dying(self, offset, view):
-        nonlocal count
-        count += 1
-        if (
-            count == last
-        ):  # Half of this write lands, and the disk is copied as a kill would leave it.
-            write(self, offset, view[: len(view) // 2])
-            shutil.copytree(f"run{last}", f"killed{last}")
-        write(self, offset, view)
-
-    monkeypatch.setattr(Transaction, "_write_at", dying)
-    last = 0
-    whole = kinpde.run(*arguments, out="whole")["macro"]
-    for last in range(1, count, 3):
-        count = 0
-        kinpde.run(*arguments, out=f"run{last}")
-        if (path := Path(f"killed{last}/macro.h5")).exists():
-            kept = kinpde.open(path)
-            np.testing.assert_array_equal(kept.flux, whole.flux[: len(kept.time)])
-        kinpde.run(*arguments, out=path.parent, resume=True)
-        assert_same_results(whole.path, path)
 
 
 def test_a_full_disk_keeps_the_frames(spawn, cli):

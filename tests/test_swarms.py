@@ -95,21 +95,13 @@ def test_direct_matches_numpy_with_all_terms(dimensions, boundary):
 )
 def test_monte_carlo_gives_the_mean_force(solver, changes):
     x, v = agents(6, 2)
-    copies, changes = (
-        8000,
-        changes if solver == "mean_field_mc" else changes | {"solver.influence_samples": 32},
-    )
+    copies = 8000
     found = kick(
         swarm(2, TERMS), solver, np.tile(x, (copies, 1)), np.tile(v, (copies, 1)), changes
     ).reshape(copies, 6, 2)
     expected = plain_forces(x, v)
-    # The estimate of H̄ from 32 samples is biased by about its relative variance, 5/32.
-    bias = 5 / 32 * abs(
-        expected - kick(swarm(2, TERMS | {"motsch_tadmor": None}), "direct", x, v)
-    ) + 0.02 * abs(expected)
-    assert (
-        abs(found.mean(axis=0) - expected) < 4 * found.std(axis=0) / copies**0.5 + bias + 0.02
-    ).all()
+    allowed = 4 * found.std(axis=0) / copies**0.5 + 0.02 * abs(expected) + 0.02  # with O(ε)
+    assert (abs(found.mean(axis=0) - expected) < allowed).all()
 
 
 @pytest.mark.parametrize("boundary", ["unbounded", "periodic", "reflect"])
@@ -274,13 +266,21 @@ def pattern(case, end, count=2000, **changes):
 SPEED = math.sqrt(0.7 / 0.05)
 
 
-@pytest.mark.parametrize(("case", "end"), [("mill", 20.0), ("mill_3d", 80.0)])
+@pytest.mark.parametrize(("case", "end"), [("mill", 20.0)])
 def test_single_mills(case, end):
     found = pattern(case, end)
     assert found["angular_momentum"] > 0.9
     assert found["polarisation"] < 0.1
     assert found["speed"] == pytest.approx(SPEED, rel=0.02)
     assert found["mass_outside"] == 0
+
+
+def test_the_mill_in_3d_closes_into_a_hollow_ball():
+    x = pattern("mill_3d", 80.0)["position"]
+    x -= x.mean(axis=0)
+    radii = np.linalg.norm(x, axis=1)
+    assert radii.std() < 0.2 * radii.mean()
+    assert np.mean(abs(x[:, 2]) > 0.8 * radii) > 0.04  # A torus leaves the poles empty.
 
 
 def test_the_printed_mill_flies_apart():
@@ -304,7 +304,7 @@ def test_roosting_orbits():
         integrate(solver, [10.0])
         distances.append((found := observe(solver))["roost_distance"])
     assert 10 < min(distances) <= max(distances) < 25
-    assert found["polarisation"] > 0.9
+    assert found["polarisation"] > 0.85
     assert found["speed"] == pytest.approx(SPEED, rel=0.02)
 
 

@@ -46,7 +46,7 @@ def test_the_microscopic_step_matches_numpy():
     )
     x[1] = x[0]
     changes = {"model.frozen": True, "model.epsilon": dt, "model.leaders.switching": None}
-    changes |= {"model.leaders.speed_squared": 10.0}
+    changes |= {"model.leaders.centre_strength": 0.75}
     found = solve(
         "leaders_two_sources",
         "topological_direct",
@@ -164,24 +164,29 @@ def test_target_oriented_rates_follow_their_thresholds():
     np.testing.assert_array_equal(found["label"], np.where(label, cosine >= 0.3, cosine >= 0.7))
 
 
-SCALES = [
-    ("topological_direct", {}),
-    ("topological_nanbu", {"solver.particles": 600, "solver.subsample": 400}),
-]
-
-
-@pytest.mark.parametrize(("solver", "size"), SCALES)
-def test_the_flock_splits_with_leaders_and_stays_whole_without(solver, size):
-    led = solve("leaders_free", solver, 150.0, size)
-    alone = solve("leaders_free", solver, 150.0, size | {"model.leaders.switching.to_leader": 0.0})
+def test_the_flock_splits_with_leaders_and_stays_whole_without():
+    larger = {"model.epsilon": 0.02, "solver.particles": 400}
+    led = solve("leaders_free", "topological_direct", 250.0, larger)
+    alone = solve(
+        "leaders_free",
+        "topological_direct",
+        100.0,
+        larger | {"model.leaders.switching.to_leader": 0.0},
+    )
     assert alone["clusters"] == 1 < led["clusters"]
-    assert led["spread"] > 2 * alone["spread"]
+    assert led["leader_fraction"] == pytest.approx(0.02 / 0.42, abs=4 * (0.05 / 400) ** 0.5)
 
 
-@pytest.mark.parametrize(("solver", "size"), SCALES)
+@pytest.mark.parametrize(
+    ("solver", "size"),
+    [
+        ("topological_direct", {}),
+        ("topological_nanbu", {"solver.particles": 600, "solver.subsample": 400}),
+    ],
+)
 def test_the_flock_reaches_the_source_with_target_oriented_rates(solver, size):
     built, distances = build("leaders_one_source", solver, size), []
-    for _ in range(18):
+    while len(distances) < 18 and min(distances, default=99) > 30:
         integrate(built, [5.0])
         distances.append(np.linalg.norm(observe(built)["position"].mean(axis=0) - [300, 500]))
     assert distances[0] > 150

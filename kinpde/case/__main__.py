@@ -1,11 +1,10 @@
 """Run a case, draw its figure, and show how far its runs agree."""
 
 import argparse
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from kinpde.commands import add_run_arguments, execute, print_table
+from kinpde.commands import add_run_arguments, execute, exit_with, launched_ranks, print_table
 from kinpde.errors import InputError
 
 
@@ -42,47 +41,32 @@ def _command(args: argparse.Namespace) -> int:
 def _run(args: argparse.Namespace) -> int:
     from kinpde.case.plan import load_case
     from kinpde.case.settings import parse_assignments, shipped
-    from kinpde.compute.ranks import world
 
-    ranks, changes = world(), parse_assignments(args.set)
+    ranks, changes = launched_ranks(), parse_assignments(args.set)
     from_folder = args.resume and args.case not in shipped("case")
     from_folder = from_folder and (args.case is None or Path(args.case).is_dir())
-    sweep = None
     with ranks.failing_together():
-        if from_folder:
-            from kinpde.case.runner import stored_runs
+        if from_folder and (args.solver or (args.case and args.out)):
+            raise InputError("a folder resumes in place with its own runs; drop --solver and --out")
+        case = None if from_folder else load_case(args.case)
+        runs = case.runs(args.solver, changes) if case else []
 
-            if args.solver or (args.case and args.out):
-                raise InputError(
-                    "a folder resumes in place with its own runs; drop --solver and --out"
-                )
-            folder = Path(args.case or args.out)
-            name, runs = folder.resolve().name, stored_runs(folder, changes)
-        else:
-            case = load_case(args.case)
-            name, runs = case.name, case.runs(args.solver, changes)
-            folder = Path(args.out or Path("results", name))
-            if "sweep" in case.table and not (args.no_sweep or args.solver):
-                from kinpde.sweep.members import plan_sweep
-
-                sweep = plan_sweep(case, None, changes, {}, None)
-
-        from kinpde.case import report
-        from kinpde.case.runner import Options, carry_out
+        from kinpde.case import conduct
+        from kinpde.case.runner import Options, command_of, with_token
+        from kinpde.sweep.members import plan_sweep
 
         options = Options(args.resume, args.force, args.threads, ranks)
-        outcomes = carry_out(
-            runs, folder, options, watch=report.progress if ranks.is_root else None
-        )
-        if ranks.is_root:
-            stem = "_".join([name, *outcomes]) if args.solver else name
-            report.conclude(outcomes, None if args.no_plots else folder / f"{stem}.png")
-        if sweep:
-            from kinpde.sweep.report import sweep_and_report
-
-            return sweep_and_report(sweep, folder / "sweep", options, not args.no_plots)
-    return 0
+        if not case:
+            folder = Path(args.case or args.out)
+            return conduct.resume(folder, changes, options, not args.no_plots, not args.no_sweep)
+        sweep = None
+        if "sweep" in case.table and not (args.no_sweep or args.solver):
+            sweep = plan_sweep(case, None, changes, {}, None).table()
+        folder = Path(args.out or Path("results", case.name))
+        stem = "_".join([case.name, *(run.label for run in runs)]) if args.solver else case.name
+        command = with_token(folder, command_of(stem, runs, sweep), options)
+        return conduct.perform(folder, command, runs, options, not args.no_plots)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    exit_with(main)

@@ -7,7 +7,8 @@ from typing import Any
 
 from kinpde.case.own_code import OwnCode
 from kinpde.case.plan import Source, load_case
-from kinpde.case.runner import Options, carry_out
+from kinpde.case.runner import Options, carry_out, command_of, finish, with_token
+from kinpde.compute import signals
 from kinpde.compute.ranks import world
 from kinpde.errors import refuse
 from kinpde.splitting import Operator
@@ -40,10 +41,10 @@ def run(
     if not isinstance(set, Mapping | None):
         raise refuse("set", set, 'must be a dict, such as {"model.sigma": 0.3}')
     changes = {**(set or {}), **({"initial": {"kind": "function"}} if initial else {})}
-    outcomes = carry_out(
-        loaded.runs(solver, changes),
-        Path("results", loaded.name) if out is None else Path(out),
-        Options(resume, force, threads, world()),
-        own,
-    )
+    folder = Path("results", loaded.name) if out is None else Path(out)
+    runs, options = loaded.runs(solver, changes), Options(resume, force, threads, world())
+    command = with_token(folder, command_of(loaded.name, runs, None, bool(own.digests())), options)
+    with signals.catching():
+        outcomes = carry_out(runs, folder, options, own, None, command, command.token)
+        finish(folder, command, options)
     return {label: outcome.result for label, outcome in outcomes.items()}

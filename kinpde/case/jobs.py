@@ -61,7 +61,7 @@ class Job:
         settings = problem, recipe, self.inputs
         return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()
 
-    def decide(self, resume: bool, force: bool) -> Action:
+    def decide(self, resume: bool, force: bool = False) -> Action:
         """Compare with the file that is there, and refuse to mix or lose results."""
         self.stored_times, self.clock, self.wall_seconds, self.notices = [], None, 0.0, []
         if force or not self.path.exists():

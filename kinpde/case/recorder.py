@@ -1,8 +1,6 @@
 """The observer that keeps a run: frames, checkpoints, signals, and faults and notices."""
 
 import json
-import signal
-import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,45 +9,43 @@ from typing import Any
 import numpy as np
 
 from kinpde.case.jobs import Job
-from kinpde.errors import Interrupted, RunError, give_notice
+from kinpde.compute import signals
+from kinpde.errors import Checkpointed, RunError, give_notice
 from kinpde.health import Health, is_check_due
 from kinpde.splitting import Clock, Solver, State
 from kinpde.store import checkpoint
-from kinpde.store.transaction import journal_of
 from kinpde.store.writer import Writer
 
 # A checkpoint waits for this many times its own cost, and for at least a second.
 _CHECKPOINT_PATIENCE = 50
+_WORTH_SYNCING = 1.0  # seconds of computing
 _ASSUMED_BYTES_PER_SECOND = 3e8  # until one has been timed
 
 
 class Recorder:
-    """Writes one job's file. `companions` are the TOML of all runs that were asked for with it."""
+    """Writes one job's file. `attributes` describe the command that it belongs to."""
 
-    def __init__(self, job: Job, solver: Solver, companions: list[str]) -> None:
-        self._job, self._ranks, self._companions = job, job.ranks, companions
+    def __init__(self, job: Job, solver: Solver, attributes: dict[str, str]) -> None:
+        self._job, self._ranks, self._attributes = job, job.ranks, attributes
         state, self._health = solver.state, Health(solver, job.ranks, job.notices)
         self._began = time.perf_counter() - job.wall_seconds
         size = sum(variable.values.nbytes for variable in state.snapshot().values())
-        self._signal = 0
+        self._sync_due = 0.0
         self._schedule(size * self._ranks.size / _ASSUMED_BYTES_PER_SECOND)
         self._last_stored = job.stored_times[-1] if job.stored_times else -1.0
         output = job.run.problem.output
         self._detailed = output.particles if job.run.recipe.level == "particle" else output.f
         if not job.stored_times and self._ranks.is_root:
-            for old in (job.path, journal_of(job.path), checkpoint.checkpoint_of(job.path)):
-                old.unlink(missing_ok=True)
+            job.path.parent.mkdir(exist_ok=True)
+            checkpoint.checkpoint_of(job.path).unlink(missing_ok=True)  # It has lost its result.
         self._writer = Writer(job.path, not job.stored_times, state.coordinates(), self._ranks)
 
     @contextmanager
     def recording(self) -> Iterator[None]:
-        """While this lasts, SIGINT and SIGTERM stop the run at the next step, with a checkpoint."""
-        in_main = threading.current_thread() is threading.main_thread()
-        numbers = (signal.SIGINT, signal.SIGTERM) if in_main else ()
-        previous = {number: signal.signal(number, self._note_signal) for number in numbers}
+        """A signal that is deferred meanwhile stops the run at its next step, with a checkpoint."""
         try:
             if self._job.stored_times:
-                self._writer.commit(**self._description(), status="running")
+                self._writer.commit(True, **self._description(), status="running")
             with np.errstate(all="ignore"):  # `_check` reports these, with the place.
                 yield
         except OSError as error:
@@ -60,20 +56,28 @@ class Recorder:
             ) from None
         finally:
             self._writer.close()
-            for number, handler in previous.items():
-                signal.signal(number, handler)
-
-    def _note_signal(self, number: int, frame: Any) -> None:
-        self._signal = number
 
     def _description(self) -> dict[str, Any]:
-        job, companions = self._job, json.dumps(self._companions)
-        return {"case": job.run.toml(), "inputs": json.dumps(job.inputs), "companions": companions}
+        job, given = self._job, {key: text for key, text in self._attributes.items() if text}
+        return {"case": job.run.toml(), "inputs": json.dumps(job.inputs), **given}
 
-    def _commit(self, clock: Clock, status: str, **more: Any) -> None:
-        seconds = time.perf_counter() - self._began
-        more["notices"] = json.dumps(self._health.notices)
-        self._writer.commit(status=status, steps=clock.steps, wall_seconds=seconds, **more)
+    def _stop(self, message: str) -> Checkpointed:
+        """Only rank 0 words it."""
+        if not self._ranks.is_root:
+            return Checkpointed()
+        return Checkpointed(f"{self._job.path}: {message}; carry on with --resume")
+
+    def _commit(self, clock: Clock, status: str, durable: bool = False, **more: Any) -> None:
+        """A commit is also synced to the disk whenever that stays a small part of the run."""
+        began = time.perf_counter()
+        durable = durable or (began > self._sync_due and self._is_worth_syncing())
+        more |= {"notices": json.dumps(self._health.notices), "steps": clock.steps}
+        self._writer.commit(durable, status=status, wall_seconds=began - self._began, **more)
+        if durable:
+            self._sync_due = began + _CHECKPOINT_PATIENCE * (time.perf_counter() - began)
+
+    def _is_worth_syncing(self) -> bool:
+        return time.perf_counter() > self._began + _WORTH_SYNCING
 
     def after_step(self, state: State, clock: Clock) -> None:
         if is_check_due(clock):
@@ -93,29 +97,30 @@ class Recorder:
         self._give_notices(clock)
         if last:
             self._save(state, clock)
-            self._commit(clock, "complete")
+            self._commit(
+                clock,
+                "complete",
+                durable=self._is_worth_syncing() or bool(self._attributes["command"]),
+            )
+            if self._ranks.sum(signals.received()):
+                raise self._stop("is complete with a checkpoint, and the command has stopped")
         else:
             self._attend(state, clock)
 
     def _attend(self, state: State, clock: Clock) -> None:
         """Write a checkpoint if one is due or a signal came. All ranks agree on both."""
         due = self._ranks.is_root and time.perf_counter() > self._checkpoint_due
-        requests = self._ranks.sum(2 * bool(self._signal) + due)
+        requests = self._ranks.sum(2 * signals.received() + due)
         if requests:
             self._check(clock)
             self._save(state, clock)
-        if requests > 1 and not self._ranks.is_root:
-            raise Interrupted
         if requests > 1:
-            raise Interrupted(
-                f"{self._job.path}: stopped at t = {clock.time:g} with a checkpoint; "
-                "carry on with --resume"
-            )
+            raise self._stop(f"stopped at t = {clock.time:g} with a checkpoint")
 
     def _save(self, state: State, clock: Clock) -> None:
         began = time.perf_counter()
         if self._last_stored >= 0:  # A checkpoint must never be ahead of the frames on disk.
-            self._commit(clock, "running", durable=True)
+            self._commit(clock, "running", durable=self._is_worth_syncing())
         checkpoint.save(self._job.path, state, clock, self._job.identity(), self._ranks)
         self._schedule(time.perf_counter() - began)
 

@@ -3,13 +3,12 @@
 import argparse
 import itertools
 import json
-import sys
 from collections.abc import Sequence
 
 import numpy as np
 
 from kinpde import coefficients
-from kinpde.commands import execute, print_table
+from kinpde.commands import execute, exit_with, print_table
 
 _RANGES = "one value, a list such as 0.1,0.2, or FIRST:LAST:COUNT"
 
@@ -66,4 +65,4 @@ def _command(args: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    exit_with(main)

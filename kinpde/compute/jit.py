@@ -12,35 +12,44 @@ from typing import Any
 
 import numba
 from numba import extending
-from numba.core import caching
+
+from kinpde.compute import numba_private
+from kinpde.errors import InputError
 
 _njit: Any = numba.njit  # Its declared type lacks the options used here.
 _PACKAGE = Path(__file__).resolve().parents[1]
+_COMPILED = re.compile(rb"^@(kernel|leaf|inline|intrinsic)|llvmlite|NamedTuple", re.MULTILINE)
+
+if getattr(numba.config, "DISABLE_JIT", False):
+    raise InputError(
+        "NUMBA_DISABLE_JIT is set, but kinpde's kernels use SIMD types that exist only when "
+        "compiled; unset it for this command"
+    )
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile an entry point. It releases the GIL and is cached on disk where that is possible."""
-    compiled = _njit(function, nogil=True, error_model="numpy", **options)
-    if _cache_folder() is not None and os.path.exists(function.__code__.co_filename):
-        compiled._cache = _Cache(function)
+    options |= {"nogil": True, "error_model": "numpy"}
+    compiled, source = _njit(function, **options), Path(function.__code__.co_filename)
+    if not (source.exists() and (folder := _cache_folder())):
+        return compiled
+    # One folder per version of the source, so that installs can share a cache.
+    if numba_private.attach_cache(compiled, folder / _source_stamp(source)[:16]):
+        return compiled
+    with suppress(RuntimeError):  # numba found no place for its own cache.
+        return _njit(function, cache=True, **options)
     return compiled
 
 
 def leaf(function: Callable[..., Any]) -> Any:
     """A kernel that other kernels call often. It cannot allocate, so it counts no references."""
-    return kernel(function, _nrt=False)
+    return kernel(function, **numba_private.NO_ALLOCATION)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a helper into its callers. It cannot allocate, so its array views cost nothing."""
-    return _njit(
-        function,
-        error_model="numpy",
-        forceinline=True,
-        no_cpython_wrapper=True,
-        no_cfunc_wrapper=True,
-        _nrt=False,
-    )
+    private = numba_private.NO_ALLOCATION | numba_private.NO_WRAPPERS
+    return _njit(function, error_model="numpy", forceinline=True, **private)
 
 
 def intrinsic(function: Callable[..., Any]) -> Any:
@@ -73,31 +82,10 @@ def _cache_folder() -> Path | None:
 
 @functools.cache
 def _source_stamp(source: Path) -> str:
-    """Hash a file and all that it imports from kinpde; numba alone misses edits to the latter."""
+    """Hash a file and the compiled code that it imports; numba alone misses edits to the latter."""
     digest = hashlib.sha256(source.read_bytes())
     for module in re.findall(rb"^from kinpde\.([\w.]+) import", source.read_bytes(), re.MULTILINE):
         imported = _PACKAGE / f"{module.decode().replace('.', '/')}.py"
-        if imported.exists():
+        if imported.exists() and _COMPILED.search(imported.read_bytes()):
             digest.update(_source_stamp(imported).encode())
     return digest.hexdigest()
-
-
-class _Locator(caching.InTreeCacheLocator):
-    def get_cache_path(self) -> str:
-        # One folder per version of the source, so that installs can share a cache.
-        return f"{_cache_folder()}/{self.get_source_stamp()[:16]}"
-
-    def get_source_stamp(self) -> str:
-        return _source_stamp(Path(self._py_file))
-
-
-class _Implementation(caching.CompileResultCacheImpl):
-    _locator_classes = [_Locator]
-
-
-class _Cache(caching.FunctionCache):
-    _impl_class = _Implementation
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError):  # A full disk must not stop a run that writes elsewhere.
-            super().save_overload(sig, data)

@@ -14,9 +14,9 @@ from typing import Any, TypeAlias
 
 from llvmlite import binding, ir
 from numba import types
-from numba.core import cgutils
-from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model
+
+from kinpde.compute.numba_private import AbstractTemplate, cgutils, infer_global
 
 WIDTH = 8
 WIDE_REGISTERS = bool(binding.get_host_cpu_features().get("avx512f"))  # each holds all lanes

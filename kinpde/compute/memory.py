@@ -3,33 +3,33 @@
 import math
 import os
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 
+from kinpde.compute import cgroups
+from kinpde.compute.ranks import world
 from kinpde.errors import refuse
 
 
 def capacity() -> float:
-    """Bytes of physical memory, or the container's or the process's limit if that is lower."""
-    limits = [math.inf]
+    """Bytes for this process: its share of the node or the job, or its own lower limit."""
+    shared, own = cgroups.memory_limit(), math.inf
     with suppress(AttributeError, ValueError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+        shared = min(shared, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with suppress(ImportError):
         import resource
 
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    return min(limit for limit in limits if limit > 0)
+        own = max(resource.getrlimit(resource.RLIMIT_AS)[0], 0) or math.inf
+    return min(shared / world().on_node, own)
 
 
 def require(size: float, key: str, value: object) -> None:
-    """Refuse the setting `key` if it needs more than the machine's memory."""
-    if size > capacity():
-        need, have = size / 2**30, capacity() / 2**30
-        raise refuse(key, value, f"needs {need:.3g} GiB of memory; this machine has {have:.3g} GiB")
+    """Refuse the setting `key` if it needs more memory than this process may have."""
+    if size > (have := capacity()):
+        ranks = world().on_node
+        holder = f"each of the {ranks} ranks on this node" if ranks > 1 else "this job"
+        reason = f"needs {size / 2**30:.3g} GiB of memory; {holder} has {have / 2**30:.3g} GiB"
+        raise refuse(key, value, reason)
 
 
 def aligned_zeros(*shape: int) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import math
 import os
+import platform
 import sys
 import time
 import traceback
@@ -12,9 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from kinpde.errors import InputError, RunError
+from kinpde.compute import cgroups
+from kinpde.errors import Checkpointed, InputError, Interrupted, RunError
 
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+SERIAL_ADVICE = "To run each process by itself, as in a task farm, set KINPDE_SERIAL=1"
 _BLOCK_BYTES = 2**20
 
 
@@ -32,6 +35,8 @@ class Ranks:
         self.size: int = communicator.size if communicator else 1
         self.rank: int = communicator.rank if communicator else 0
         self.is_root = self.rank == 0
+        nodes = self.gather(platform.node())
+        self.on_node = nodes.count(nodes[self.rank])  # the ranks that share this one's machine
 
     def gather(self, value: Any) -> list[Any]:
         """Every rank's value, on every rank."""
@@ -80,24 +85,20 @@ class Ranks:
 
     def threads_each(self, cores: int) -> int:
         """Threads per rank that do not oversubscribe a node."""
-        if not self._comm:
-            return cores
-        nodes = self.gather(os.uname().nodename)
-        neighbours = nodes.count(nodes[self.rank])
-        bound = cores * neighbours <= (os.cpu_count() or math.inf)
-        return cores if bound else max(1, cores // neighbours)
+        bound = cores * self.on_node <= min(os.cpu_count() or math.inf, cgroups.cpu_limit())
+        return cores if bound else max(1, cores // self.on_node)
 
     @contextmanager
     def failing_together(self) -> Iterator[None]:
         """End the whole job when one rank raises, since the others would wait for it for ever."""
         try:
             yield
-        except Exception as error:
-            if not self._comm:
+        except (Exception, Interrupted) as error:
+            if not self._comm or isinstance(error, Checkpointed):
                 raise
-            if not self.is_root:
-                time.sleep(2)  # If rank 0 has the same error, its message is enough.
-            known = isinstance(error, InputError | RunError | OSError)
+            if not self.is_root:  # If rank 0 has the same error, its message is enough.
+                time.sleep(0.5 if isinstance(error, Interrupted) else 2)
+            known = isinstance(error, InputError | RunError | OSError | Interrupted)
             message = str(error) if known else traceback.format_exc()
             print(f"kinpde: rank {self.rank}: {message}", file=sys.stderr, flush=True)
             time.sleep(0.2)  # The launcher drops output that is still on its way.
@@ -110,20 +111,29 @@ SERIAL = Ranks()
 @cache
 def world() -> Ranks:
     """The ranks that the launcher started. MPI is not loaded unless there are several."""
-    sizes = [int(os.environ[name]) for name in _LAUNCHER_SIZES if os.environ.get(name)]
-    if not sizes or sizes[0] == 1:
+    sizes = {name: os.environ.get(name, "") for name in _LAUNCHER_SIZES}
+    name, size = next(((k, int(v)) for k, v in sizes.items() if v.isdigit()), ("", 1))
+    if size == 1 or os.environ.get("KINPDE_SERIAL", "0") not in ("", "0"):
         return SERIAL
     try:
         from mpi4py import MPI
-    except (ImportError, RuntimeError) as error:
-        raise InputError(
-            f"started as {sizes[0]} MPI ranks, but mpi4py cannot be loaded ({error}). "
-            "Install kinpde with the extra 'mpi', and an MPI library"
-        ) from None
-    if MPI.COMM_WORLD.size != sizes[0]:
-        raise InputError(
-            f"the launcher started {sizes[0]} ranks, but the MPI library "
-            f"({MPI.get_vendor()[0]}) sees {MPI.COMM_WORLD.size}: the two do not match. "
-            "Use the mpiexec that belongs to this library"
+
+        if MPI.COMM_WORLD.size == size:
+            return Ranks(MPI.COMM_WORLD)
+        problem = (
+            f"the launcher started {size} ranks, but the MPI library ({MPI.get_vendor()[0]}) sees "
+            f"{MPI.COMM_WORLD.size}: the two do not match. Use the mpiexec of this library"
         )
-    return Ranks(MPI.COMM_WORLD)
+    except (ImportError, RuntimeError) as error:
+        problem = (
+            f"started as {size} MPI ranks, but mpi4py cannot be loaded ({error}). "
+            "Install kinpde with the extra 'mpi', and an MPI library"
+        )
+    if not name.startswith("SLURM"):
+        raise InputError(f"{problem}. {SERIAL_ADVICE}")
+    # Slurm sets this in any step, also in an interactive shell.
+    print(
+        f"kinpde: {name} is {size}, but MPI joins no other rank; running serially. {SERIAL_ADVICE}",
+        file=sys.stderr,
+    )
+    return SERIAL

@@ -4,6 +4,7 @@ Kernels release the GIL, so a plain pool serves. Unlike numba's OpenMP layer it 
 does not spin while idle. Each index writes its own output, so results do not depend on the count.
 """
 
+import math
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +12,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+from kinpde.compute import cgroups
 from kinpde.errors import refuse
 
 # Waking a thread takes tens of microseconds; smaller shares of work are not worth it.
@@ -18,12 +20,13 @@ _NANOSECONDS_PER_THREAD = 150_000
 
 
 def available() -> int:
-    """The cores that this process may use, or fewer if the environment asks for fewer."""
+    """The cores that this process may use, or fewer under a quota or if the environment asks."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = max(1, math.ceil(min(cores or 1, cgroups.cpu_limit())))
     for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
         if (asked := os.environ.get(name, "")).isdigit() and int(asked) > 0:
-            return min(int(asked), cores or 1)
-    return cores or 1
+            return min(int(asked), cores)
+    return cores
 
 
 _count = available()
@@ -50,7 +53,8 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
 def share(kernel: Callable[..., Any], count: int, nanoseconds: float, *args: Any) -> None:
     """Call `kernel(start, stop, *args)` over range(count); `nanoseconds` is the rough total."""
     threads = min(_count, count, int(nanoseconds / _NANOSECONDS_PER_THREAD))
-    if threads <= 1:
+    # The first call compiles, and only the main thread can hear a signal meanwhile.
+    if threads <= 1 or not getattr(kernel, "overloads", True):
         kernel(0, count, *args)
         return
     # Long jobs are cut finer, so that a dense clump does not leave the other threads idle.

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core.errors import NumbaError
 
 from kinpde.compute.functions import exp, log, scratch
 from kinpde.compute.jit import inline, intrinsic, kernel, leaf
@@ -29,6 +28,7 @@ from kinpde.compute.lanes import (
     store,
     where,
 )
+from kinpde.compute.numba_private import NumbaError
 from kinpde.errors import InputError
 from kinpde.models.swarm import Communication, Swarm
 from kinpde.particles.box import PERIODIC, Box

@@ -1,12 +1,11 @@
 """Describe, plot, animate, compare or export result files."""
 
 import argparse
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 
 from kinpde import post
-from kinpde.commands import execute, positive_count, print_table
+from kinpde.commands import execute, exit_with, positive_count, print_table
 from kinpde.errors import InputError
 from kinpde.post.figures import save
 
@@ -94,4 +93,4 @@ def _export(args: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    exit_with(main)

@@ -13,7 +13,7 @@ import numpy as np
 from kinpde.errors import InputError, refuse
 from kinpde.post.panels import SERIES, Map, Overlay, check_panels, default_panels, panel, suits
 from kinpde.post.runs import Sources, frame_at, level_of, named
-from kinpde.store.files import make_folder
+from kinpde.store.files import make_folder, replacing
 from kinpde.store.reader import Result
 
 if TYPE_CHECKING:
@@ -111,7 +111,8 @@ def save(figure: Figure, *paths: Path) -> None:
         if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
             raise refuse("--out", str(path), "should end in .png, .pdf or .svg")
         make_folder(path.parent)
-        figure.savefig(path, dpi=150)
+        with replacing(path) as draft:
+            figure.savefig(draft, format=path.suffix[1:].lower(), dpi=150)
 
 
 def line_style(number: int) -> dict[str, Any]:

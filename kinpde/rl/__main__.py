@@ -1,10 +1,9 @@
 """Learn to steer the leaders, and judge the policy on fresh seeds against the fixed rule."""
 
 import argparse
-import sys
 from collections.abc import Sequence
 
-from kinpde.commands import execute, positive_count, print_table
+from kinpde.commands import execute, exit_with, positive_count, print_table
 from kinpde.errors import InputError
 
 
@@ -46,4 +45,4 @@ def _command(args: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    exit_with(main)

@@ -1,5 +1,6 @@
 """Opening HDF5 files through transactions, and moving arrays in and out a block at a time."""
 
+import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -7,13 +8,12 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from filelock import FileLock, Timeout
 
 from kinpde.compute.ranks import Ranks, row_blocks
 from kinpde.errors import ForeignFile, InputError, refuse
 from kinpde.splitting import Variable
 from kinpde.store import FORMAT_VERSION
-from kinpde.store.transaction import Transaction, journal_of
+from kinpde.store.transaction import Transaction, journal_of, sync_folder
 
 
 class Output:
@@ -24,7 +24,7 @@ class Output:
         self._draft = path.with_name(f"{path.name}.new") if new else None
         self._transaction = Transaction(self._draft or path, "w+" if new else "r+")
         if not new:
-            self._transaction.commit()  # Finish a commit that was cut short.
+            self._transaction.commit(durable=True)  # Finish a commit that was cut short.
         self.file = h5py.File(self._transaction, "w" if new else "r+", rdcc_nbytes=0)
 
     def commit(self, durable: bool = False) -> None:
@@ -34,6 +34,8 @@ class Output:
         if self._draft:
             journal_of(self._path).unlink(missing_ok=True)
             self._transaction.rename(self._path)
+            if durable:
+                sync_folder(self._path.parent)
             self._draft = None
 
     def close(self) -> None:
@@ -82,18 +84,22 @@ def reading(path: Path) -> Iterator[h5py.File]:
             yield file
 
 
+def recover(path: Path) -> None:
+    """Finish a commit that was cut short, so that any HDF5 reader can open the file."""
+    if journal_of(path).exists() and path.exists():
+        with Transaction(path, "r+") as transaction:
+            transaction.commit(durable=True)
+
+
 @contextmanager
-def exclusive(path: Path) -> Iterator[None]:
-    """Keep other runs away from a file. The lock dies with its process."""
-    lock = FileLock(path.with_name(f".{path.name}.lock"), blocking=False)
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a draft that takes the path's name only once it is whole."""
+    draft = path.with_name(f".{os.getpid()}.{path.name}.new")
     try:
-        lock.acquire()
-    except Timeout:
-        raise InputError(f"{path}: another run is writing this file") from None
-    try:
-        yield
+        yield draft
+        draft.replace(path)
     finally:
-        lock.release()
+        draft.unlink(missing_ok=True)
 
 
 def blocks_of(variable: Variable, ranks: Ranks) -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:

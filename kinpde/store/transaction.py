@@ -23,12 +23,24 @@ def journal_of(path: Path) -> Path:
     return path.with_name(f"{path.name}.journal")
 
 
+def sync_folder(folder: Path) -> None:
+    """Bring a folder's names to the disk, where the system has a way to."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 class Transaction(io.RawIOBase):
     """A file object for `h5py.File`, opened to read ("r"), update ("r+") or create ("w+")."""
 
     def __init__(self, path: Path, mode: Literal["r", "r+", "w+"]) -> None:
         self._journal, self._position = journal_of(path), 0
         self._patches = [] if mode == "w+" else _read_journal(self._journal)
+        # Rewriting a journal that is being applied would put the half-patched file at risk.
+        self._journalled = bool(self._patches)
         self._file = io.FileIO(path, mode)
         self._size = self._committed = os.fstat(self._file.fileno()).st_size
         self.failure: OSError | None = None
@@ -74,32 +86,49 @@ class Transaction(io.RawIOBase):
         return self._size
 
     def commit(self, durable: bool = False) -> None:
-        """Make all writes so far part of the file, or raise and leave it as it was."""
+        """Make all writes so far part of the file, or raise and leave it as it was.
+
+        If `durable`, each stage reaches the disk before the next begins, so that a power cut at any
+        moment also leaves the old or the new file.
+        """
         try:
             if self.failure:
                 raise self.failure
             self._file.truncate(self._size)
-            if self._patches:
-                record = b"".join(_ENTRY.pack(at, len(data)) + data for at, data in self._patches)
-                self._journal.write_bytes(zlib.crc32(record).to_bytes(4) + record)
+            if durable:
+                os.fsync(self._file.fileno())
+            if self._patches and not self._journalled:
+                self._write_journal(durable)
         except OSError as error:
             self.failure = error
             with suppress(OSError):
                 self._file.truncate(self._committed)
-                self._journal.unlink()
+                if not self._journalled:
+                    self._journal.unlink()
             raise
         # The superblock, which gives the file's length, goes first for readers with no journal.
         for offset, data in sorted(self._patches, key=lambda patch: patch[0] > 0):
             self._write_at(offset, memoryview(data))
-        self._journal.unlink(missing_ok=True)
-        self._patches, self._committed = [], self._size
-        if durable:
+        if durable and self._patches:
             os.fsync(self._file.fileno())
+        self._journal.unlink(missing_ok=True)
+        self._patches, self._committed, self._journalled = [], self._size, False
+
+    def _write_journal(self, durable: bool) -> None:
+        record = b"".join(_ENTRY.pack(at, len(data)) + data for at, data in self._patches)
+        with self._journal.open("wb") as journal:
+            journal.write(zlib.crc32(record).to_bytes(4) + record)
+            if durable:
+                journal.flush()
+                os.fsync(journal.fileno())
+        if durable:
+            sync_folder(self._journal.parent)
 
     def rename(self, path: Path) -> None:
-        """Move the file, replacing what is there."""
+        """Move the file, replacing what is there. Windows moves only closed files."""
+        self._file.close()
         os.replace(self._file.name, path)
-        self._journal = journal_of(path)
+        self._file, self._journal = io.FileIO(path, "r+"), journal_of(path)
 
     def close(self) -> None:
         if hasattr(self, "_file"):

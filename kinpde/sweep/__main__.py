@@ -1,12 +1,11 @@
 """Run a case over a grid of settings and seeds, and summarise with 95% confidence intervals."""
 
 import argparse
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from kinpde.commands import add_run_arguments, execute, positive_count
+from kinpde.commands import add_run_arguments, execute, exit_with, launched_ranks, positive_count
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -29,21 +28,22 @@ def _values(text: str) -> list[Any]:
 
 
 def _command(args: argparse.Namespace) -> int:
+    from kinpde.case import conduct
     from kinpde.case.plan import load_case
-    from kinpde.case.runner import Options
+    from kinpde.case.runner import Options, command_of, with_token
     from kinpde.case.settings import parse_assignments, split_assignment
-    from kinpde.compute.ranks import world
     from kinpde.sweep.members import plan_sweep
-    from kinpde.sweep.report import sweep_and_report
 
-    with world().failing_together():
+    ranks = launched_ranks()
+    with ranks.failing_together():
         case = load_case(args.case)
         vary = {key: _values(text) for key, text in map(split_assignment, args.vary)}
         sweep = plan_sweep(case, args.solver, parse_assignments(args.set), vary, args.seeds)
         folder = Path(args.out or Path("results", case.name, "sweep"))
-        options = Options(args.resume, args.force, args.threads, world())
-        return sweep_and_report(sweep, folder, options, not args.no_plots)
+        options = Options(args.resume, args.force, args.threads, ranks)
+        command = with_token(folder, command_of("sweep", [], sweep.table()), options)
+        return conduct.perform(folder, command, [], options, not args.no_plots)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    exit_with(main)

@@ -4,11 +4,12 @@ import hashlib
 import itertools
 import json
 import re
+import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
-from kinpde.case.plan import Case, Run, Source
+from kinpde.case.plan import Case, Run, Source, load_case
 from kinpde.case.settings import Table, blaming, flattened, overridden, validated
 from kinpde.errors import InputError, refuse, suggest
 from kinpde.models.section import PositiveCount, Section
@@ -50,6 +51,23 @@ class Sweep:
     points: list[Point]
     seeds: int
     measure: list[str]
+
+    def table(self) -> Table:
+        """The plan as JSON holds it."""
+        points = [
+            vars(point) | {"runs": [run.toml() for run in point.runs]} for point in self.points
+        ]
+        return json.loads(json.dumps(vars(self) | {"points": points}, default=str))
+
+    @classmethod
+    def from_table(cls, table: Table, changes: Mapping[str, Any] | None = None) -> Self:
+        """The inverse of `table`, with some keys of every member changed."""
+
+        def runs(texts: list[str]) -> list[Run]:
+            return [load_case(tomllib.loads(text)).runs(None, changes)[0] for text in texts]
+
+        points = [Point(**point | {"runs": runs(point["runs"])}) for point in table["points"]]
+        return cls(table["keys"], table["coupled"], points, table["seeds"], table["measure"])
 
 
 def plan_sweep(

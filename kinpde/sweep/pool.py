@@ -5,18 +5,19 @@ import os
 import signal
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 from kinpde.case.plan import Run
 from kinpde.case.runner import Options, carry_out
-from kinpde.compute import threads
+from kinpde.compute import signals, threads
 from kinpde.compute.ranks import SERIAL
-from kinpde.errors import Interrupted, Notice
+from kinpde.errors import Checkpointed, Interrupted, Notice
 
 
 @dataclass(frozen=True)
@@ -30,32 +31,36 @@ class Measured:
     notices: list[str] = field(default_factory=list)
 
 
-def run_members(runs: list[Run], folder: Path, options: Options) -> Iterator[Measured]:
+def run_members(runs: list[Run], folder: Path, options: Options, token: str) -> Iterator[Measured]:
     """Yield this rank's members as they end. Under MPI, each rank takes every P-th member."""
     ranks = options.ranks
     cores = options.threads or ranks.threads_each(threads.available())
     mine, workers = runs[ranks.rank :: ranks.size], min(cores, len(runs)) if ranks.size == 1 else 1
     options = replace(options, ranks=SERIAL, threads=max(1, cores // workers))
+    measure = partial(_measure, folder, options, token)
     if workers == 1:
-        yield from (_measure(run, folder, options) for run in mine)
+        yield from map(measure, mine)
         return
     lost: list[Run] = []
-    yield from _in_processes(mine, workers, folder, options, lost)
+    yield from _in_processes(mine, workers, measure, lost)
     # A killed worker takes the pool with it. Finding the culprit needs one member at a time.
     while lost:
         waiting, lost = lost, []
-        yield from _in_processes(waiting, 1, folder, options, lost)
+        yield from _in_processes(waiting, 1, measure, lost)
         if lost:
             yield Measured(
                 lost.pop(0).label, failure="its process was killed; was it out of memory?"
             )
 
 
-def _measure(run: Run, folder: Path, options: Options) -> Measured:
+def _measure(folder: Path, options: Options, token: str, run: Run) -> Measured:
     try:
         with warnings.catch_warnings(action="ignore", category=Notice):  # The report gives them.
-            outcome = carry_out([run], folder, options)[run.label]
+            outcome = carry_out([run], folder, options, token=token)[run.label]
+    except Checkpointed as stop:
+        raise Interrupted(*stop.args) from None  # The other ranks of a sweep have not agreed to it.
     except Exception as error:
+        signals.stop_if_received()
         return Measured(run.label, failure=str(error) or type(error).__name__)
     values = {name: float(series[-1]) for name, series in outcome.result.diagnostics.items()}
     values |= {name: float(outcome.result.attrs[name]) for name in ("steps", "wall_seconds")}
@@ -63,34 +68,46 @@ def _measure(run: Run, folder: Path, options: Options) -> Measured:
 
 
 def _in_processes(
-    runs: list[Run], workers: int, folder: Path, options: Options, lost: list[Run]
+    runs: list[Run], workers: int, measure: Callable[[Run], Measured], lost: list[Run]
 ) -> Iterator[Measured]:
-    def stop(number: int, frame: Any) -> None:
-        raise Interrupted(f"{folder.parent}: stopped; the same command carries on")
-
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _follow_parent)
-    previous = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
-        futures = {pool.submit(_work, run, folder, options): run for run in runs}
+        with signals.deferred(), _children_deaf_to_ctrl_c():
+            futures = {pool.submit(_work, measure, run): run for run in runs}
         yield from (f.result() for f in as_completed(futures) if not f.exception())
         for future, run in futures.items():
             if isinstance(future.exception(), BrokenProcessPool):
                 lost.append(run)
             else:
                 future.result()
-    except BaseException:
+    except BaseException as error:
         for worker in multiprocessing.active_children():
             worker.terminate()  # A member in progress writes its checkpoint.
+        if isinstance(error, Interrupted):
+            raise Interrupted(
+                "the sweep has stopped; the same command carries on, as does --resume"
+            ) from None
         raise
     finally:
         pool.shutdown(cancel_futures=True)
-        for number, handler in previous.items():
-            signal.signal(number, handler)
 
 
-def _work(run: Run, folder: Path, options: Options) -> Measured:
+@contextmanager
+def _children_deaf_to_ctrl_c() -> Iterator[None]:
+    """Workers inherit the mask, so a Ctrl-C while they start up prints no tracebacks."""
+    mask = getattr(signal, "pthread_sigmask", None)
+    previous = mask(signal.SIG_BLOCK, [signal.SIGINT]) if mask else ()
     try:
-        return _measure(run, folder, options)
+        yield
+    finally:
+        if mask:
+            mask(signal.SIG_SETMASK, previous)
+
+
+def _work(measure: Callable[[Run], Measured], run: Run) -> Measured:
+    try:
+        with signals.catching():
+            return measure(run)
     except KeyboardInterrupt:
         os._exit(1)  # The pool would hand this worker another member.
 

@@ -5,11 +5,15 @@ import sys
 import time
 from pathlib import Path
 
+from kinpde.case import ledger
 from kinpde.case.jobs import Job
-from kinpde.case.runner import Options
+from kinpde.case.ledger import Command
+from kinpde.case.runner import Options, finish
 from kinpde.commands import print_table
+from kinpde.compute import signals
 from kinpde.errors import give_notice, suggest
-from kinpde.store.files import exclusive, make_folder
+from kinpde.store.files import replacing
+from kinpde.store.locks import exclusive
 from kinpde.sweep.members import Sweep, shown
 from kinpde.sweep.pool import run_members
 from kinpde.sweep.summary import Summary
@@ -17,18 +21,24 @@ from kinpde.sweep.summary import Summary
 _SECONDS_BETWEEN_LINES = 5
 
 
-def sweep_and_report(sweep: Sweep, folder: Path, options: Options, plots: bool) -> int:
+def sweep_and_report(command: Command, folder: Path, options: Options, plots: bool) -> int:
     """Members go to `folder/members`, and the summary beside it. The status is 1 if any failed."""
-    ranks, runs = options.ranks, [run for point in sweep.points for run in point.runs]
+    assert command.sweep
+    sweep, ranks = Sweep.from_table(command.sweep), options.ranks
+    runs = [run for point in sweep.points for run in point.runs]
     for job in (Job(run, folder / "members" / f"{run.label}.h5") for run in runs):
-        if job.path.exists():  # Another sweep's members and summary are replaced only by force.
-            job.decide(options.resume, options.force)
-    make_folder(folder)
+        # Another sweep's members and summary are replaced only by force.
+        if job.path.exists() and not command.token:
+            job.decide(options.resume)
+    ranks.gather(None)
+    if ranks.is_root:
+        ledger.remember(folder, command)
+    ranks.gather(None)
     for point in sweep.points if ranks.is_root else ():
         if point.refusal:
             print(f"refused: {point.refusal}", file=sys.stderr)
     mine, began, printed = [], time.perf_counter(), time.perf_counter()
-    for member in run_members(runs, folder / "members", options):
+    for member in run_members(runs, folder / "members", options, command.token):
         mine.append(member)
         for sentence in member.notices:
             give_notice(member.label, sentence)
@@ -43,8 +53,9 @@ def sweep_and_report(sweep: Sweep, folder: Path, options: Options, plots: bool) 
     failed = sum(summary.settings["failed"])
     if ranks.is_root:
         with exclusive(folder / "sweep.h5"):
-            summary.write_hdf5(folder / "sweep.h5")
-            summary.write_csv(folder / "sweep.csv")
+            with signals.deferred(), replacing(folder / "sweep.csv") as draft:
+                summary.write_csv(draft)
+                summary.write_hdf5(folder / "sweep.h5")
             if plots and summary.headline():
                 summary.draw(folder / "sweep.png")
                 print(f"figure: {folder / 'sweep.png'}")
@@ -58,6 +69,7 @@ def sweep_and_report(sweep: Sweep, folder: Path, options: Options, plots: bool) 
         reused, total = sum(m.reused for m in measured.values()), len(sweep.points) * sweep.seeds
         print(f"{total} members: {total - reused - failed} run, {reused} reused, {failed} failed")
         print(f"summary: {folder / 'sweep.csv'}, {folder / 'sweep.h5'}")
+    finish(folder, command, options)
     return 1 if failed else 0
 
 

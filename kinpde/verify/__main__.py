@@ -2,11 +2,10 @@
 
 import argparse
 import math
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from kinpde.commands import execute
+from kinpde.commands import execute, exit_with
 from kinpde.errors import InputError, suggest
 
 
@@ -57,4 +56,4 @@ def _command(args: argparse.Namespace) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    exit_with(main)

@@ -1,0 +1,90 @@
+"""Every name that kinpde takes from below numba's documented surface.
+
+The tests check each of them, so that a new numba which moves one is noticed here. Without the
+caching classes kernels fall back to numba's public cache.
+"""
+
+import hashlib
+import pickle
+import sys
+import uuid
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import cgutils
+from numba.core.errors import NumbaError
+from numba.core.typing.templates import AbstractTemplate, infer_global
+
+__all__ = ["AbstractTemplate", "NumbaError", "cgutils", "infer_global"]
+
+# Options of numba.njit: no reference counts, and no wrappers for calls from Python or C.
+NO_ALLOCATION = {"_nrt": False}
+NO_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
+class _Files:
+    """One checked file for each signature. numba's share an index, which ranks would race for."""
+
+    def __init__(self, folder: Path, name: str, dumps: Callable[[Any], bytes]) -> None:
+        self._folder, self._name, self._dumps = folder, name, dumps
+
+    def _path(self, key: Any) -> Path:
+        versions = numba.__version__, sys.version_info[:2], sys.modules["numpy"].__version__
+        digest = hashlib.sha256(repr((key, versions)).encode()).hexdigest()[:20]
+        return self._folder / f"{self._name}-{digest}.nbc"
+
+    def load(self, key: Any) -> Any:
+        content = self._path(key).read_bytes()
+        if zlib.crc32(content[4:]).to_bytes(4) != content[:4]:
+            return None
+        stored, data = pickle.loads(content[4:])
+        return data if stored == key else None
+
+    def save(self, key: Any, data: Any) -> None:
+        content, draft = self._dumps((key, data)), self._folder / f"{uuid.uuid4().hex}.tmp"
+        try:
+            draft.write_bytes(zlib.crc32(content).to_bytes(4) + content)
+            draft.replace(self._path(key))
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def flush(self) -> None:
+        pass
+
+
+def attach_cache(compiled: Any, folder: Path) -> bool:
+    """Cache a compiled function in a folder. False if this numba has no such hook."""
+    try:
+        from numba.core import caching, serialize
+
+        class Locator(caching.InTreeCacheLocator):
+            def get_cache_path(self) -> str:
+                return str(folder)
+
+        class Implementation(caching.CompileResultCacheImpl):
+            _locator_classes = [Locator]
+
+        class Cache(caching.FunctionCache):
+            _impl_class = Implementation
+
+            def load_overload(self, sig: Any, target_context: Any) -> Any:
+                with suppress(Exception):  # A missing or bad entry only means compiling again.
+                    return super().load_overload(sig, target_context)
+
+            def save_overload(self, sig: Any, data: Any) -> None:
+                with suppress(OSError):  # A full disk must not stop a run that writes elsewhere.
+                    super().save_overload(sig, data)
+
+        function = compiled.py_func
+        cache = Cache(function)
+        assert cache._cache_file and compiled._cache
+        name = f"{function.__module__}.{function.__name__}"
+        cache._cache_file = _Files(folder, name, serialize.dumps)
+    except (ImportError, AttributeError, TypeError, RuntimeError):
+        return False
+    compiled._cache = cache
+    return True
