@@ -1,11 +1,13 @@
 """Binary-interaction Monte Carlo: Table 5.1 of Albi and Pareschi, NumPy, and SiSyPHE."""
 
 from argparse import Namespace
+from pathlib import Path
 
 import numpy as np
 
-from benchmarks.peers import sisyphe_step
+from benchmarks.peers import released, sisyphe_step
 from benchmarks.timing import Work, peak_bytes, report, seconds, stepper
+from kinpde.verify.forces import group, swarm
 from kinpde.verify.harness import build
 
 METHODS = {
@@ -47,6 +49,8 @@ def in_numpy(count: int, symmetric: bool, epsilon: float = 0.01) -> Work:
 
 
 def run(options: Namespace) -> None:
+    if options.released:
+        _beside_the_release(options.released)
     counts = [10**power for power in range(3, 8)]
     print(
         f"  seconds to T = 1, as 100 times a step{'':<2}" + "".join(f"{n:>10.0e}" for n in counts)
@@ -80,3 +84,30 @@ def run(options: Namespace) -> None:
         line = f"mill_3d --solver {name} --set time.end=0.02 --set solver.particles=1000 --"
         peak = peak_bytes(*line.split(), "--set", "solver.particles=2000000")
         report(f"peak memory of {name} in 3D, per particle", peak / 2e6, "bytes", at_most=120)
+
+
+def _beside_the_release(checkout: Path) -> None:
+    """The cost of removing the bias, where that acts and where it does not."""
+    far = [group([30], [1], 0.3, 0.1, weight=0.02), group([0], [0], 0.3, 0.1, weight=0.98)]
+    line = [group([0], [0], 1, 0)]
+    zones = {"zones": {"repulsion": 1.0, "alignment": 1.0, "attraction": 1.0}}
+    for name, case, solver, most in (
+        ("Motsch–Tadmor", swarm("", {"motsch_tadmor": {"gamma": 1.0}}, far, 0), "bird", 1.5),
+        (
+            "Motsch–Tadmor",
+            swarm("", {"motsch_tadmor": {"gamma": 1.0}}, far, 0),
+            "mean_field_mc",
+            1.5,
+        ),
+        ("repulsion on a line", swarm("", zones, line, 0), "bird", 1.5),
+        ("repulsion on a line", swarm("", zones, line, 0), "nanbu", 1.5),
+        ("leaders_free", "leaders_free", "topological_nanbu", 1.5),
+        ("mill", "mill", "bird", 1.1),
+    ):
+        case = case if isinstance(case, str) else case | {"solver": {}}
+        small, large = ({"solver.particles": count} for count in (10**5, 10**6))
+        with released(checkout, case, solver, small) as old:
+            steps = (stepper(build(case, solver, size)) for size in (small, large))
+            then, now, later = seconds(old, *steps, rounds=3)
+        report(f"{name}, {solver} at 10⁵, against 1.0.0", now / then, "×", at_most=most)
+        report("  cost per particle at 10⁶", later / now / 10, "×")

@@ -95,7 +95,7 @@ def test_direct_matches_numpy_with_all_terms(dimensions, boundary):
 )
 def test_monte_carlo_gives_the_mean_force(solver, changes):
     x, v = agents(6, 2)
-    copies = 8000
+    v[2], copies = 1.0, 8000  # At rest, the first small kick would decide whom it sees.
     found = kick(
         swarm(2, TERMS), solver, np.tile(x, (copies, 1)), np.tile(v, (copies, 1)), changes
     ).reshape(copies, 6, 2)

@@ -18,7 +18,8 @@ from kinpde.particles.swarm import SwarmState
 from kinpde.splitting import Operator
 
 FEWEST_AGENTS = 100  # With fewer, single pairs matter and a mesh would blur them.
-_NODES_PER_LENGTH = 128  # across the length that the swarm would fill at its median density
+_NODES = 128, 512  # across the length that the swarm would fill at its median density
+_BLOCK = 64
 _PROBES = 256
 
 
@@ -52,9 +53,10 @@ def _kick(phase: np.ndarray, impulse: float, core: float, limit: float, period: 
     low = high = total = x[0]
     for value in x:
         low, high, total = min(low, value), max(high, value), total + value
+    across = min(max(_NODES[0], 8 * count**0.5), _NODES[1])
     radius = min(length / 2, limit, period / 2 if period else np.inf)
-    spacing, extent = min(length / _NODES_PER_LENGTH, radius / 8), period or high - low
-    if not (radius > 2 * core and np.isfinite(total) and extent / spacing < 2**17 + 4 * count):
+    spacing, extent = min(length / across, radius / 8), period or high - low
+    if not (radius > 2 * core and np.isfinite(total) and extent / spacing < 2**19 + 4 * count):
         return 0.0
     nodes = int(extent / spacing) + 1
     spacing = period / nodes if period else spacing
@@ -73,10 +75,13 @@ def _kick(phase: np.ndarray, impulse: float, core: float, limit: float, period: 
         mass[reach] += mass[reach + nodes]
         mass[reach + nodes :] = mass[reach : 2 * reach + 2].copy()
         mass[:reach] = mass[nodes : nodes + reach].copy()
-    for node in range(reach, reach + nodes + 1):
-        if mass[node]:
-            for step in range(1, reach + 1):
-                kicks[node] += push[step - 1] * (mass[node - step] - mass[node + step])
+    for first in range(reach, reach + nodes + 1, _BLOCK):  # Far groups leave most blocks empty.
+        last = min(first + _BLOCK, reach + nodes + 1)
+        part = kicks[first:last]
+        for step in range(1, reach + 1 if mass[first:last].any() else 0):
+            behind, ahead, size = mass[first - step :], mass[first + step :], push[step - 1]
+            for n in range(len(part)):
+                part[n] += size * (behind[n] - ahead[n])
     for i in range(count):
         node, share = _node(x[i], low, 1 / spacing, nodes, reach)
         phase[i, 1] += (1 - share) * kicks[node] + share * kicks[node + np.uint64(1)]
