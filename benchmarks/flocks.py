@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.peers import fortran_step, sisyphe_step
 from benchmarks.timing import Work, peak_bytes, report, seconds, stepper
-from kinpde.splitting import Solver
+from kinpde.core.splitting import Solver
 from kinpde.verify.harness import build
 
 COUNT = 100_000

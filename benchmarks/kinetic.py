@@ -15,8 +15,8 @@ import numpy as np
 from benchmarks.peers import released
 from benchmarks.timing import Work, peak_bytes, report, seconds, stepper
 from kinpde.coefficients.vicsek_gci import gci_modes
-from kinpde.grid.published import collision_matrix
-from kinpde.splitting import Solver, integrate
+from kinpde.core.splitting import Solver, integrate
+from kinpde.grid.kinetic.published import collision_matrix
 from kinpde.verify import smooth
 from kinpde.verify.harness import build, kinetic_reference, observe, relative_l1
 from kinpde.verify.kinetic import SMOOTH_LINE

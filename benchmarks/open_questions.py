@@ -4,7 +4,7 @@ from argparse import Namespace
 
 import numpy as np
 
-from kinpde.splitting import integrate
+from kinpde.core.splitting import integrate
 from kinpde.verify.harness import build, observe, relative_l1, solve
 
 

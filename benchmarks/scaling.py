@@ -9,11 +9,11 @@ from pathlib import Path
 
 import kinpde
 from benchmarks.timing import peak_bytes, report, seconds, stepper
-from kinpde.case.jobs import Job
 from kinpde.case.plan import load_case
 from kinpde.compute import threads
 from kinpde.compute.ranks import world
-from kinpde.splitting import integrate
+from kinpde.core.splitting import integrate
+from kinpde.runs.jobs import Job
 from kinpde.verify.harness import build
 
 GRID = {"domain.cells": [512, 512]}

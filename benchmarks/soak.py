@@ -27,7 +27,8 @@ import numpy as np
 
 import kinpde
 from kinpde.__main__ import main
-from kinpde.case import ledger, report
+from kinpde.cli import report
+from kinpde.runs import ledger
 
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
 STOPS = ("SIGKILL", "SIGTERM", "SIGINT", "full disk")

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 
 from kinpde.compute import threads
-from kinpde.splitting import Clock, Solver
+from kinpde.core.splitting import Clock, Solver
 
 Work = Callable[[], object]
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import cKDTree, distance
 
 from benchmarks.timing import Work, peak_bytes, report, seconds, stepper
-from kinpde.splitting import Solver
+from kinpde.core.splitting import Solver
 from kinpde.verify.harness import build
 
 

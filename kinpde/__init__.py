@@ -7,19 +7,19 @@ __version__ = "1.1.0.dev0"
 __all__ = ["InputError", "Notice", "Operator", "Result", "RunError", "open", "run"]
 
 if TYPE_CHECKING:
-    from kinpde.case.api import run
+    from kinpde.core.splitting import Operator
     from kinpde.errors import InputError, Notice, RunError
-    from kinpde.splitting import Operator
+    from kinpde.runs.api import run
     from kinpde.store.reader import Result, open
 
 _HOMES = {
     "InputError": "errors",
     "Notice": "errors",
     "RunError": "errors",
-    "Operator": "splitting",
+    "Operator": "core.splitting",
     "Result": "store.reader",
     "open": "store.reader",
-    "run": "case.api",
+    "run": "runs.api",
 }
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from kinpde import __version__
-from kinpde.commands import exit_with
+from kinpde.cli.common import exit_with
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -16,7 +16,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"kinpde {__version__}")
     parser.add_argument("verb", choices=["case", "sweep", "coefficients", "post", "verify", "rl"])
     verb = parser.parse_args(arguments[:1]).verb
-    return import_module(f"kinpde.{verb}.__main__").main(arguments[1:])
+    return import_module(f"kinpde.cli.{verb}").main(arguments[1:])
 
 
 def script() -> None:

@@ -2,7 +2,8 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -46,3 +47,12 @@ def refuse(key: str, value: object, reason: str) -> InputError:
     """The error for one setting: its key, its value and what is allowed."""
     shown = f"{value:.12g}" if isinstance(value, float) else repr(value)
     return InputError(f"{key} = {shown}: {reason}")
+
+
+@contextmanager
+def blaming(origin: str) -> Iterator[None]:
+    """Name the file that the settings came from in any error about them."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{origin}: {error}") from None

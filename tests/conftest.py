@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 from hypothesis import HealthCheck, settings
 
-from kinpde.case.runner import Options, computing
+from kinpde.runs.runner import Options, computing
 
 settings.register_profile(
     "quick",

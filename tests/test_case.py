@@ -12,11 +12,11 @@ import pytest
 import xarray
 
 import kinpde
-from kinpde.case.own_code import OwnCode
 from kinpde.case.plan import load_case
 from kinpde.case.settings import shipped
+from kinpde.core.splitting import Clock, Solver, integrate
 from kinpde.post.figures import plot
-from kinpde.splitting import Clock, Solver, integrate
+from kinpde.runs.own_code import OwnCode
 from tests.helpers import ROOT, SHOCK, assert_same_results
 
 

@@ -14,8 +14,9 @@ import numpy as np
 import pytest
 
 import kinpde
-from kinpde.case import recorder, report
+from kinpde.cli import report
 from kinpde.compute import cgroups, jit, memory, numba_private, ranks, threads
+from kinpde.runs import recorder
 from kinpde.store import transaction
 from kinpde.store.locks import exclusive
 from tests.helpers import ROOT, SHOCK, assert_same_results

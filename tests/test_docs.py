@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 import kinpde.sweep.members  # noqa: F401  (defines the last Section)
-from kinpde.case.methods import all_recipe_keys
-from kinpde.models.section import Section
+from kinpde.core.section import Section
+from kinpde.schemes import all_recipe_keys
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "results/README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -7,11 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kinpde
-from kinpde.particles.assignment import assign
+from kinpde.core.splitting import integrate
 from kinpde.particles.box import PERIODIC, Box
+from kinpde.particles.flocks.assignment import assign
 from kinpde.post.curves import square_profile
 from kinpde.rl import LeaderEnv, search
-from kinpde.splitting import integrate
 from kinpde.verify.discrete import plain_headings
 from kinpde.verify.flocks import box
 from kinpde.verify.harness import build, observe, solve

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kinpde
-from kinpde.models.domain import regrid
+from kinpde.domain.regrid import regrid
 from kinpde.verify.harness import build, observe
 from tests.helpers import from_file
 

@@ -10,12 +10,12 @@ from scipy import linalg, special
 
 from kinpde.coefficients import ptwa
 from kinpde.coefficients.vicsek_gci import gci_modes
+from kinpde.core.splitting import integrate
 from kinpde.grid.convolution import disk_stencil
-from kinpde.grid.generators import generator
-from kinpde.grid.published import collision_matrix
-from kinpde.grid.velocity import VelocitySpace
+from kinpde.grid.kinetic.generators import generator
+from kinpde.grid.kinetic.published import collision_matrix
+from kinpde.grid.velocity.circle import VelocitySpace
 from kinpde.models.alignment import Ptwa
-from kinpde.splitting import integrate
 from kinpde.verify.harness import build, observe, solve
 
 PADDING = {"periodic": "wrap", "outflow": "edge", "reflect": "symmetric"}

@@ -7,7 +7,7 @@ from scipy import stats
 from kinpde.compute.functions import cos_sin, exp, log, scratch
 from kinpde.compute.jit import kernel
 from kinpde.compute.lanes import WIDTH, load, store
-from kinpde.particles.streams import Streams, normal_lanes
+from kinpde.compute.streams import Streams, normal_lanes
 
 
 @kernel

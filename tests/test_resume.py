@@ -12,7 +12,7 @@ import pytest
 import xarray
 
 import kinpde
-from kinpde.case import recorder
+from kinpde.runs import recorder
 from tests.helpers import ROOT, SHOCK, assert_same_results, wait_for_frames
 
 LONG = "periodic_wave --solver kinetic --no-plots --set time.end=12"

@@ -5,10 +5,10 @@ import pytest
 from scipy import stats
 
 import kinpde
+from kinpde.core.splitting import integrate
 from kinpde.models.swarm import Swarm
-from kinpde.particles import influence
-from kinpde.particles.partition import partition
-from kinpde.splitting import integrate
+from kinpde.particles.neighbours.partition import partition
+from kinpde.particles.swarms import influence
 from kinpde.verify.forces import group
 from kinpde.verify.forces import swarm as mixture
 from kinpde.verify.harness import build, observe, solve

@@ -10,8 +10,8 @@ from scipy import stats
 
 import kinpde
 from kinpde.compute.jit import kernel
-from kinpde.particles.partners import draw_others, match, sample_others
-from kinpde.splitting import integrate
+from kinpde.core.splitting import integrate
+from kinpde.particles.swarms.partners import draw_others, match, sample_others
 from kinpde.verify.harness import build, observe, solve
 
 TERMS = {

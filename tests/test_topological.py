@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 
-from kinpde.particles.topological import Neighbourhoods
-from kinpde.splitting import integrate
+from kinpde.core.splitting import integrate
+from kinpde.particles.swarms.topological import Neighbourhoods
 from kinpde.verify.harness import build, observe, solve
 from kinpde.verify.topological import awkward_points, brute_force
 from tests.test_swarms import swarm

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from kinpde import coefficients
-from kinpde.grid import published, transport
-from kinpde.particles import alignment
+from kinpde.grid import transport
+from kinpde.grid.kinetic import published
+from kinpde.particles.flocks import alignment
 from kinpde.verify.checks import all_checks
 
 # These take minutes, and only widen the range of a check that does run here.

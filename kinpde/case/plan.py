@@ -9,11 +9,8 @@ from typing import Any
 
 import tomli_w
 
-from kinpde.case.methods import Recipe, all_recipe_keys, recipe_class
-from kinpde.case.problem import Problem
 from kinpde.case.settings import (
     Table,
-    blaming,
     dumped,
     locate,
     overridden,
@@ -21,8 +18,10 @@ from kinpde.case.settings import (
     shipped,
     validated,
 )
-from kinpde.errors import InputError, refuse, suggest
-from kinpde.models.section import Section
+from kinpde.core.section import Section
+from kinpde.errors import InputError, blaming, refuse, suggest
+from kinpde.models.problem import Problem
+from kinpde.schemes import Recipe, all_recipe_keys, recipe_class
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 _TOP_KEYS = ("run", "solver", "sweep")

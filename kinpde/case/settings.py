@@ -4,8 +4,7 @@ import copy
 import os
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,9 +12,9 @@ import numpy as np
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from kinpde.case.text import read_text
+from kinpde.core.section import Section
 from kinpde.errors import InputError, suggest
-from kinpde.models.section import Section
+from kinpde.store.text import read_text
 
 Table = dict[str, Any]
 S = TypeVar("S", bound=Section)
@@ -133,15 +132,6 @@ def flattened(table: Mapping[str, Any], prefix: str = "") -> Table:
 def dumped(section: Section) -> Table:
     """A section as a table, with its defaults written out."""
     return section.model_dump(by_alias=True, exclude_none=True)
-
-
-@contextmanager
-def blaming(origin: str) -> Iterator[None]:
-    """Name the file that the settings came from in any error about them."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{origin}: {error}") from None
 
 
 def validated(kind: type[S], table: Any, prefix: str = "") -> S:

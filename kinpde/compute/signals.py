@@ -5,6 +5,7 @@ it is safe to. It also stays on record, since a library may swallow the exceptio
 """
 
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,11 +14,13 @@ from types import FrameType
 from kinpde.errors import Interrupted
 
 NUMBERS = (signal.SIGINT, signal.SIGTERM)
+_RETRY_SECONDS = 0.05
 _STOPPED = "stopped by a signal; repeat the command, or carry on with --resume"
 
 
 class _Record:
     received = False
+    swallowed = False
     deferring = 0
     catching = 0
 
@@ -30,6 +33,7 @@ def received() -> bool:
 def stop_if_received() -> None:
     """Raise if a signal has come."""
     if _Record.received:
+        _Record.swallowed = False
         raise Interrupted(_STOPPED)
 
 
@@ -42,9 +46,15 @@ def _is_compiling(frame: FrameType | None) -> bool:
 def _handle(number: int, frame: FrameType | None) -> None:
     # A second signal must not break into the cleaning up. Compiling may take many seconds, and
     # giving up that step loses only what came after the last checkpoint.
-    first, _Record.received = not _Record.received, True
+    first = _Record.swallowed or not _Record.received
+    _Record.received, _Record.swallowed = True, False
     if _is_compiling(frame) or (first and not _Record.deferring):
         raise Interrupted(_STOPPED)
+
+
+def _resend() -> None:
+    if _Record.swallowed:
+        signal.raise_signal(signal.SIGTERM)
 
 
 @contextmanager
@@ -53,8 +63,19 @@ def catching() -> Iterator[None]:
     if _Record.catching or threading.current_thread() is not threading.main_thread():
         yield
         return
-    previous, _Record.catching = {}, 1
+    previous, _Record.catching, report = {}, 1, sys.unraisablehook
+
+    def retry_if_swallowed(unraisable: "sys.UnraisableHookArgs") -> None:
+        # Python drops what a finaliser raises. The signal is sent again once that has ended.
+        if not isinstance(unraisable.exc_value, Interrupted):
+            return report(unraisable)
+        _Record.swallowed = True
+        retry = threading.Timer(_RETRY_SECONDS, _resend)
+        retry.daemon = True
+        retry.start()
+
     try:
+        sys.unraisablehook = retry_if_swallowed
         for number in NUMBERS:
             previous[number] = signal.signal(number, _handle)
         yield
@@ -67,6 +88,7 @@ def catching() -> Iterator[None]:
         _Record.deferring += 1
         for number, handler in previous.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        sys.unraisablehook, _Record.swallowed = report, False
         _Record.catching, _Record.received, _Record.deferring = 0, False, 0
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pyfftw
 from scipy import optimize
 
+from kinpde.domain.box import Domain
 from kinpde.grid.field import Field
-from kinpde.models.domain import Domain
 
 
 class Convolution:

@@ -6,7 +6,7 @@ from kinpde.compute.jit import kernel
 from kinpde.compute.lanes import WIDTH, padded
 from kinpde.compute.memory import aligned_zeros
 from kinpde.compute.ranks import Ranks
-from kinpde.models.domain import Domain
+from kinpde.domain.box import Domain
 
 GHOSTS = 2
 # Under reflection in an axis, component c becomes sign[c] times component partner[c].

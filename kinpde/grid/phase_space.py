@@ -14,13 +14,13 @@ from kinpde.compute import threads
 from kinpde.compute.jit import kernel
 from kinpde.compute.lanes import WIDTH, load, splat, store, where
 from kinpde.compute.ranks import Ranks
+from kinpde.core.splitting import Operator, Variable, diagnostics
+from kinpde.domain.box import Domain
 from kinpde.grid.convolution import Convolution
 from kinpde.grid.field import Field
 from kinpde.grid.state import GridState
 from kinpde.grid.transport import half_slope
-from kinpde.models.domain import Domain
 from kinpde.models.swarm import Swarm
-from kinpde.splitting import Operator, Variable, diagnostics
 
 _AT_THE_EDGE, _OFF_THE_GRID = 1e-3, 1e-2  # shares of the mass
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from kinpde.core.splitting import State, Variable, diagnostics
 from kinpde.grid.field import Field
-from kinpde.splitting import State, Variable, diagnostics
 
 # A deficit of this share of the peak density is no longer an error of truncation.
 _UNPHYSICAL = 1e-3

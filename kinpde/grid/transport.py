@@ -6,9 +6,9 @@ from kinpde.compute import threads
 from kinpde.compute.functions import scratch
 from kinpde.compute.jit import inline, kernel, leaf
 from kinpde.compute.lanes import WIDTH, Lanes, fma, load, maximum, minimum, prefetch, store
+from kinpde.core.splitting import Operator
 from kinpde.grid.field import GHOSTS
 from kinpde.grid.state import GridState
-from kinpde.splitting import Operator
 
 
 class Transport(Operator):

@@ -6,7 +6,7 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from kinpde.models.section import NonNegative, Positive, Real, Section
+from kinpde.core.section import NonNegative, Positive, Real, Section
 
 
 class DiskPotential(Section):

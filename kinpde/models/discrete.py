@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from kinpde.models.section import Count, Fraction, NonNegative, Positive, PositiveCount, Section
+from kinpde.core.section import Count, Fraction, NonNegative, Positive, PositiveCount, Section
 
 
 class GuidingLeaders(Section):

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from kinpde.models.section import (
+from kinpde.core.section import (
     Fraction,
     NonNegative,
     Positive,

@@ -10,7 +10,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from kinpde.models.section import Fraction, NonNegative, Positive, PositiveFraction, Real, Section
+from kinpde.core.section import Fraction, NonNegative, Positive, PositiveFraction, Real, Section
 
 Cosine = Annotated[Real, Field(ge=-1, le=1)]
 

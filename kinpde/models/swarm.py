@@ -10,8 +10,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from kinpde.core.section import Fraction, NonNegative, Positive, PositiveFraction, Real, Section
 from kinpde.models.leaders import Leaders
-from kinpde.models.section import Fraction, NonNegative, Positive, PositiveFraction, Real, Section
 
 
 class Communication(Section):

@@ -6,7 +6,7 @@ import numpy as np
 
 from kinpde.compute.jit import inline
 from kinpde.compute.lanes import Lanes, floor, splat, where
-from kinpde.models.domain import Domain
+from kinpde.domain.box import Domain
 
 OPEN, PERIODIC, REFLECT = range(3)
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from kinpde.compute.jit import kernel
 from kinpde.compute.ranks import row_blocks
-from kinpde.models.domain import Domain
-from kinpde.particles.streams import Streams
-from kinpde.splitting import State, Variable
+from kinpde.compute.streams import Streams
+from kinpde.core.splitting import State, Variable
+from kinpde.domain.box import Domain
 
 
 class ParticleState(State):

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from kinpde.domain.regrid import regrid
 from kinpde.errors import InputError, refuse
-from kinpde.models.domain import regrid
 from kinpde.post.figures import distance_figure
 from kinpde.post.runs import Sources, domain_of, named
 from kinpde.store.reader import Result

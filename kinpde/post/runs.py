@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
+from kinpde.domain.box import Domain
 from kinpde.errors import InputError
-from kinpde.models.domain import Domain
 from kinpde.store.reader import Result
 
 Source = Result | str | os.PathLike[str]

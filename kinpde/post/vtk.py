@@ -7,7 +7,7 @@ from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
-from kinpde.models.domain import Domain
+from kinpde.domain.box import Domain
 
 
 def _document(kind: str, body: str) -> str:

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from kinpde.case.jobs import Job
 from kinpde.case.plan import Source, load_case
 from kinpde.coefficients.vicsek_gci import require_positive
+from kinpde.core.splitting import Clock
 from kinpde.errors import InputError, refuse
 from kinpde.models.discrete import DiscreteVicsek
-from kinpde.particles.discrete import DiscreteStep, LedFlock
-from kinpde.splitting import Clock
+from kinpde.particles.flocks.discrete import DiscreteStep, LedFlock
+from kinpde.runs.jobs import Job
 
 try:
     import gymnasium

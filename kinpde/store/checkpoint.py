@@ -6,8 +6,8 @@ from pathlib import Path
 
 from kinpde import __version__
 from kinpde.compute.ranks import Ranks, row_blocks
+from kinpde.core.splitting import Clock, Solver, State
 from kinpde.errors import InputError
-from kinpde.splitting import Clock, Solver, State
 from kinpde.store import FORMAT_VERSION
 from kinpde.store.files import Output, blocks_of, reading
 

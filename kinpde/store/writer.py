@@ -10,7 +10,7 @@ import numpy as np
 
 from kinpde import __version__
 from kinpde.compute.ranks import Ranks, row_blocks
-from kinpde.splitting import Variable
+from kinpde.core.splitting import Variable
 from kinpde.store import FORMAT_VERSION
 from kinpde.store.files import Output, blocks_of
 

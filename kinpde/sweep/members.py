@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from kinpde.case.plan import Case, Run, Source, load_case
-from kinpde.case.settings import Table, blaming, flattened, overridden, validated
-from kinpde.errors import InputError, refuse, suggest
-from kinpde.models.section import PositiveCount, Section
+from kinpde.case.settings import Table, flattened, overridden, validated
+from kinpde.core.section import PositiveCount, Section
+from kinpde.errors import InputError, blaming, refuse, suggest
 
 
 class SweepTable(Section):

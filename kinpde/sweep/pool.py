@@ -14,10 +14,10 @@ from functools import partial
 from pathlib import Path
 
 from kinpde.case.plan import Run
-from kinpde.case.runner import Options, carry_out
 from kinpde.compute import signals, threads
 from kinpde.compute.ranks import SERIAL
 from kinpde.errors import Checkpointed, Interrupted, Notice
+from kinpde.runs.runner import Options, carry_out
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from kinpde.coefficients import ptwa, vicsek
+from kinpde.core.splitting import integrate
 from kinpde.grid.gci_study import apply_operator
-from kinpde.splitting import integrate
 from kinpde.verify import smooth
 from kinpde.verify.checks import SIGMAS, Measurement, check, order, small, study
 from kinpde.verify.flocks import shock_errors

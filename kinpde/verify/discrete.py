@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from kinpde.core.splitting import integrate
 from kinpde.models.discrete import DiscreteVicsek, GuidingLeaders
-from kinpde.splitting import integrate
 from kinpde.verify.checks import SIGMAS, Measurement, check, small
 from kinpde.verify.harness import build, observe, solve
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from kinpde.coefficients import vicsek
-from kinpde.particles.flock import Flock
-from kinpde.splitting import integrate
+from kinpde.core.splitting import integrate
+from kinpde.particles.flocks.state import Flock
 from kinpde.verify.checks import SIGMAS, Measurement, check, order, small, study
 from kinpde.verify.harness import build, observe, relative_l1, solve
 

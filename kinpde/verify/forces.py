@@ -8,7 +8,7 @@ import numpy as np
 from scipy import integrate as ode
 from scipy import optimize
 
-from kinpde.splitting import integrate
+from kinpde.core.splitting import integrate
 from kinpde.verify.checks import SIGMAS, Check, Measurement, check, small
 from kinpde.verify.harness import build, observe, solve
 

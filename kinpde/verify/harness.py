@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from kinpde.case.jobs import Job
-from kinpde.case.own_code import OwnCode
 from kinpde.case.plan import Run, Source, load_case
 from kinpde.case.settings import dumped, flattened
-from kinpde.splitting import Solver, integrate
+from kinpde.core.splitting import Solver, integrate
+from kinpde.runs.jobs import Job
+from kinpde.runs.own_code import OwnCode
 
 Changes = Mapping[str, Any]
 

@@ -10,8 +10,8 @@ from scipy import integrate as quadrature
 from scipy import linalg, optimize, special
 
 from kinpde.coefficients import vicsek
-from kinpde.grid.kinetic_step import KineticStep
-from kinpde.splitting import integrate
+from kinpde.core.splitting import integrate
+from kinpde.grid.kinetic.step import KineticStep
 from kinpde.verify import smooth
 from kinpde.verify.checks import Measurement, check, order, small, study
 from kinpde.verify.harness import build, kinetic_reference, observe, relative_l1, solve

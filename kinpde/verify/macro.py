@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kinpde.coefficients import Coefficients
-from kinpde.grid.waves import characteristic_speeds, rarefaction
+from kinpde.grid.macro.waves import characteristic_speeds, rarefaction
 from kinpde.verify.checks import Measurement, check, order, small, study
 from kinpde.verify.harness import coarsened, relative_l1, solve
 from kinpde.verify.kinetic import SMOOTH_LINE

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from kinpde.coefficients.vicsek_gci import von_mises_modes
+from kinpde.core.splitting import Solver, integrate
 from kinpde.errors import InputError
-from kinpde.splitting import Solver, integrate
 from kinpde.verify.checks import Measurement, check, small, study
 from kinpde.verify.harness import build, observe
 

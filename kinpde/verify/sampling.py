@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from kinpde.case.initial.formulas import sample_mixture
+from kinpde.core.splitting import integrate
+from kinpde.initial.shapes import sample_mixture
 from kinpde.models.initial import Mixture
-from kinpde.splitting import integrate
 from kinpde.verify.checks import SIGMAS, Measurement, check, small, study
 from kinpde.verify.forces import SAMPLED, group, swarm
 from kinpde.verify.harness import build, observe

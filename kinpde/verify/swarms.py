@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kinpde.splitting import integrate
+from kinpde.core.splitting import integrate
 from kinpde.verify.checks import SIGMAS, Measurement, check, order, small, study
 from kinpde.verify.harness import build, observe, solve
 

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial import distance
 
-from kinpde.particles.kdtree import build as build_tree
-from kinpde.particles.kdtree import nearest, new_search
-from kinpde.particles.smoothing import gaussian_mean
+from kinpde.particles.neighbours.kdtree import build as build_tree
+from kinpde.particles.neighbours.kdtree import nearest, new_search
+from kinpde.particles.neighbours.smoothing import gaussian_mean
 from kinpde.verify.checks import SIGMAS, Measurement, check, order, small, study
 from kinpde.verify.harness import solve
 

@@ -1,0 +1,1 @@
+"""The box, its boundaries, and moving values between grids."""

@@ -1,0 +1,1 @@
+"""The kinetic equation of an alignment model."""

@@ -1,0 +1,216 @@
+"""The collision step of `kinetic`, ∂t f = Q(f)/ε, stable for every ε down to 0.
+
+In each cell: transform to Fourier modes, find the frame θ* of the flux averaged over the step,
+multiply the even and odd blocks in that frame by the matrices of `propagators`, and go back.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from kinpde.compute import threads
+from kinpde.compute.functions import multiply, scratch
+from kinpde.compute.jit import inline, kernel
+from kinpde.compute.lanes import (
+    WIDTH,
+    Lanes,
+    any_lane,
+    fma,
+    load,
+    splat,
+    store,
+    where,
+)
+from kinpde.grid.kinetic.generators import Generator
+from kinpde.grid.kinetic.propagators import CAYLEY, EXPONENTIAL, UNALIGNED, Propagators, propagators
+from kinpde.grid.velocity.modes import (
+    analyse,
+    fill_phases,
+    folded_transforms,
+    into_frame,
+    mean_direction,
+    out_of_frame,
+    series_root,
+    synthesise,
+)
+
+# At this Δt/ε a local step is its limit to round-off. A non-local one finds the mean direction
+# from a signal of size ε/Δt, so it needs some digits left.
+_STIFFEST = {True: 1e16, False: 1e7}
+# After a turn this small, the linearised one in the matrices finishes the search for θ*.
+_SMALL_TURN = 0.02
+
+
+class Collision:
+    """Acts on flat arrays: f (component, cell) and, per cell, the Cayley form's share `trust`."""
+
+    def __init__(self, generator: Generator, n_theta: int, epsilon: float, local: bool) -> None:
+        self._n_theta, self._epsilon, self._local = n_theta, epsilon, local
+        self._forward, self._backward = folded_transforms(n_theta)
+        self._propagators = lru_cache(maxsize=8)(
+            lambda closing, opening: propagators(generator, closing, opening, local)
+        )
+
+    def over(self, closing: float, opening: float) -> Propagators:
+        """The step that closes the last transport and opens the next by these times."""
+        epsilon = max(self._epsilon, (closing + opening) / _STIFFEST[self._local])
+        # Steps that differ by round-off share their matrices.
+        return self._propagators(*(float(f"{time / epsilon:.13g}") for time in (closing, opening)))
+
+    def apply(
+        self,
+        step: Propagators,
+        f: np.ndarray,
+        trust: np.ndarray,
+        frame: np.ndarray,
+        survey: np.ndarray,
+    ) -> None:
+        """Collide in place, and fill `survey` (4, cell): ρ, ρ cos θ*, ρ sin θ*, the negative mass.
+
+        `frame` (2, cell) is the unit vector of a non-local θ*, or zero where there is none. With no
+        rows, each cell finds its own.
+        """
+        arguments = f, self._n_theta, trust, frame, self._forward, self._backward, *step, survey
+        threads.share(_collide, f.shape[1] // WIDTH, f.size * (2 + len(f) / 32), *arguments)
+
+    def driving_flux(
+        self, step: Propagators, f: np.ndarray, trust: np.ndarray, frame: np.ndarray
+    ) -> np.ndarray:
+        """The flux over the step along and across `frame`, and −∂/∂θ* of the latter: (3, cell)."""
+        out = np.empty((3, f.shape[1]))
+        arguments = f, self._n_theta, trust, frame, self._forward, step.rows, out
+        threads.share(_driving_flux, f.shape[1] // WIDTH, 1.5 * f.size, *arguments)
+        return out
+
+
+@inline
+def _own_frame(
+    spectrum: np.ndarray, row: np.ndarray, modes: int, cos: Lanes, sin: Lanes, z: np.ndarray
+) -> tuple[Lanes, Lanes]:
+    """θ*, at which the flux over the step, w·b, has no part across the frame."""
+    for k in range(1, modes):
+        real = imaginary = splat(0.0)
+        for q in range(len(spectrum) // 4):
+            part, weight = 4 * q + (k & 1), row[q * modes + k]
+            a, b = load(spectrum, (part, k >> 1, 0)), load(spectrum, (part + 2, k >> 1, 0))
+            if q & 1:  # The odd block holds the cosines of odd degrees.
+                a, b = -b, a
+            real, imaginary = fma(weight, a, real), fma(weight, b, imaginary)
+        store(z, (k, 0, 0), real)
+        store(z, (k, 1, 0), imaginary)
+    offset = splat(0.0)  # Odd degrees have a mode 0 too.
+    for q in range(1, len(spectrum) // 4, 2):
+        offset = fma(row[q * modes], load(spectrum, (4 * q, 0, 0)), offset)
+    return series_root(z, modes, offset, cos, sin, _SMALL_TURN)
+
+
+@inline
+def _propagate(
+    matrices: np.ndarray, shares: tuple[Lanes, Lanes, Lanes], before: np.ndarray, work: np.ndarray
+) -> None:
+    """work[:2] = Σ_form share · matrix · before. Forms that no lane needs are left out."""
+    first = True
+    for form in range(3):
+        share = shares[form]
+        if not any_lane(share > 0.0):
+            continue
+        for block in range(2):
+            target = work[block if first else 2]
+            multiply(matrices[form, block], before[block], target)
+            if not first or any_lane(share < 1.0):
+                for place in range(work.shape[1]):
+                    value = share * load(target, (place, 0))
+                    if not first:
+                        value += load(work, (block, place, 0))
+                    store(work, (block, place, 0), value)
+        first = False
+
+
+@kernel
+def _collide(
+    start: int,
+    stop: int,
+    f: np.ndarray,
+    n_theta: int,
+    trust: np.ndarray,
+    frame: np.ndarray,
+    forward: np.ndarray,
+    backward: np.ndarray,
+    matrices: np.ndarray,
+    rows: np.ndarray,
+    nyquist_factors: np.ndarray,
+    survey: np.ndarray,
+) -> None:
+    degrees, modes = len(f) // n_theta, n_theta // 2
+    quadrant, places = 4 * forward.shape[1], 4 * matrices.shape[2]
+    folded, spectrum = scratch(4, quadrant), scratch(4 * degrees, quadrant)
+    phases, z, nyquist = scratch(modes + modes % 2, 2), scratch(modes + 1, 2), scratch(1, degrees)
+    before, after, row = scratch(2, places), scratch(3, places), rows[EXPONENTIAL, 1]
+    for group in range(start, stop):
+        i = group * WIDTH
+        for q in range(degrees):
+            values = f[q * n_theta : (q + 1) * n_theta]
+            store(nyquist, (0, q, 0), analyse(values, i, forward, folded, spectrum[4 * q :]))
+        density = load(spectrum, (0, 0, 0))
+        if len(frame):
+            x, y = load(frame, (0, i)), load(frame, (1, i))
+            cos, sin, negligible = mean_direction(x, y, splat(1.0))
+        else:
+            x, y = load(spectrum, (1, 0, 0)), load(spectrum, (3, 0, 0))
+            cos, sin, negligible = mean_direction(x, y, density)
+            cos, sin = _own_frame(spectrum, row, modes, cos, sin, z)
+        cayley = where(negligible, 0.0, load(trust, i))
+        unaligned = where(negligible, 1.0, 0.0)
+        fill_phases(cos, sin, phases)
+        into_frame(spectrum, phases, modes, before)
+        _propagate(matrices, (1.0 - cayley - unaligned, cayley, unaligned), before, after)
+        out_of_frame(after, phases, modes, spectrum)
+        damping = cayley * nyquist_factors[CAYLEY] + (1.0 - cayley) * nyquist_factors[UNALIGNED]
+        negative = splat(0.0)
+        for q in range(degrees - 1, -1, -1):  # Degree 0, which holds the mass, comes last.
+            values = f[q * n_theta : (q + 1) * n_theta]
+            highest = damping * (1 / n_theta) * load(nyquist, (0, q, 0))
+            negative = synthesise(spectrum[4 * q :], highest, backward, folded, values, i)
+        weight = 2 * np.pi / n_theta
+        store(survey, (0, i), weight * density)
+        store(survey, (1, i), where(negligible, 0.0, weight * density * cos))
+        store(survey, (2, i), where(negligible, 0.0, weight * density * sin))
+        store(survey, (3, i), -weight * negative)
+
+
+@kernel
+def _driving_flux(
+    start: int,
+    stop: int,
+    f: np.ndarray,
+    n_theta: int,
+    trust: np.ndarray,
+    frame: np.ndarray,
+    forward: np.ndarray,
+    rows: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    degrees, modes, quadrant = len(f) // n_theta, n_theta // 2, 4 * forward.shape[1]
+    folded, spectrum = scratch(4, quadrant), scratch(4 * degrees, quadrant)
+    phases, blocks = scratch(modes + modes % 2, 2), scratch(2, degrees * modes)
+    for group in range(start, stop):
+        i = group * WIDTH
+        for q in range(degrees):
+            analyse(f[q * n_theta : (q + 1) * n_theta], i, forward, folded, spectrum[4 * q :])
+        fill_phases(load(frame, (0, i)), load(frame, (1, i)), phases)
+        into_frame(spectrum, phases, modes, blocks)
+        cayley = load(trust, i)
+        along = across = slope = splat(0.0)
+        for q in range(degrees):
+            for k in range(modes):
+                place = q * modes + k
+                even, odd = load(blocks, (0, place, 0)), load(blocks, (1, place, 0))
+                safe, sharp = rows[EXPONENTIAL, :, place], rows[CAYLEY, :, place]
+                along = fma(fma(cayley, sharp[0] - safe[0], safe[0]), even, along)
+                weight = fma(cayley, sharp[1] - safe[1], safe[1])
+                across = fma(weight, odd, across)
+                slope = fma(weight * (-k if q & 1 else k), even, slope)
+        weight = splat(2 * np.pi / n_theta)
+        store(out, (0, i), weight * along)
+        store(out, (1, i), weight * across)
+        store(out, (2, i), weight * slope)

@@ -1,0 +1,165 @@
+"""A kinetic state whose collisions lag behind its transport, and the true f that it stands for.
+
+Between two steps the field holds g = f − (Δt/2ε) Q(f), as in lattice Boltzmann methods. Closing it
+in place at each frame would cost the step its second order, so f is worked out beside it.
+"""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from kinpde.compute.lanes import WIDTH, padded
+from kinpde.compute.memory import aligned_zeros
+from kinpde.compute.ranks import Ranks, row_blocks
+from kinpde.core.splitting import Clock, Variable
+from kinpde.domain.box import Domain
+from kinpde.grid.kinetic.collision import Collision
+from kinpde.grid.kinetic.propagators import Propagators
+from kinpde.grid.kinetic.safeguards import bound_flux
+from kinpde.grid.kinetic.state import KineticState
+from kinpde.grid.velocity.circle import VelocitySpace
+
+OWN_FRAMES = np.empty((0, 0))
+# An edit of this share of a cell's mass is too abrupt to be spread over both sides of a collision.
+_ABRUPT_EDIT = 0.1
+
+
+class LaggingState(KineticState):
+    """`lag` is the collision time that the field is owed, and `trust` each cell's smoothness.
+
+    `find_frames(step)` gives the frames of a non-local flux; all ranks call it together.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        space: VelocitySpace,
+        initial: Callable[[slice], np.ndarray],
+        ranks: Ranks,
+        collision: Collision,
+    ) -> None:
+        self.collision, self.lag, self.clipped = collision, np.zeros(()), np.zeros(())
+        self.find_frames: Callable[[Propagators], np.ndarray] = lambda step: OWN_FRAMES
+        self._shown: np.ndarray | None = None  # the true f, once a user may have changed it
+        self._closing: tuple[Propagators, np.ndarray] | None = None
+        self._surveyed = False
+        super().__init__(domain, space, initial, ranks)
+        self.trust = np.ones((1, *self.field.data.shape[1:]))
+
+    @property
+    def f(self) -> np.ndarray:
+        """The true f, as a writable view of shape (*cells, component)."""
+        self._show()
+        data = self.field.data if self._shown is None else self._shown
+        return np.moveaxis(self.field.inner(data), 0, -1)
+
+    def before_edit(self) -> None:
+        self._show()
+        super().before_edit()
+
+    def _show(self) -> None:
+        self._surveyed = False
+        if self.lag and self._shown is None:
+            shown = aligned_zeros(*self.field.data.shape)
+            for cells in self._blocks():
+                shown.reshape(len(shown), -1)[:, cells] = self._closed(cells)[0]
+            self._shown = shown
+
+    def moment_planes(self) -> np.ndarray:
+        if not self._surveyed:
+            for cells in self._blocks():
+                self.survey.flat[:, cells] = self._true(cells)[1]
+            self._surveyed = bool(self.lag) and self._shown is None
+        return self.field.inner(self.survey.data[:3])
+
+    def f_rows(self, rows: slice) -> np.ndarray:
+        places = self.field.flat_places(rows)
+        first = places.min() // WIDTH * WIDTH
+        f = self._true(slice(first, padded(places.max() + 1)))[0]
+        return np.moveaxis(f[:, places - first], 0, -1)
+
+    def collide(self, opening: float) -> None:
+        """Close the lag, and open a transport by `opening`. The survey then shows the result."""
+        late_edits = self._absorb_edits()
+        step = self.collision.over(float(self.lag), opening)
+        f, survey = self.field.flat, self.survey.flat
+        self.collision.apply(step, f, self.trust.ravel(), self.find_frames(step), survey)
+        if late_edits is not None:
+            f += late_edits
+            direction = survey[1:3].copy()
+            self.take_survey(f, survey)
+            survey[1:3] = direction
+        self._closing, self._surveyed = None, False
+
+    def snapshot(self) -> dict[str, Variable]:
+        saved = super().snapshot() | {
+            "lag": Variable((), self.lag),
+            "clipped": Variable((), self.clipped),
+            "trust": self._variable(self.field.inner(self.trust)[0, ...]),
+        }
+        if self._shown is not None:
+            saved["shown"] = self._variable(self.f, "value")
+        return saved
+
+    def prepare(self, shapes: Mapping[str, tuple[int, ...]], clock: Clock) -> None:
+        self._shown = aligned_zeros(*self.field.data.shape) if "shown" in shapes else None
+        self._closing, self._surveyed = None, False
+        if "lag" not in shapes:  # Release 1.0.0 kept it in the clock.
+            self.lag[...], clock.owed = clock.owed, 0.0
+            self.field.inner(self.trust)[...] = 0.0
+
+    def first_nonfinite(self) -> str | None:
+        edited = None if self._shown is None else self.field.locate_nonfinite(self._shown)
+        return edited or super().first_nonfinite()
+
+    def _blocks(self) -> list[slice]:
+        size, cells = self.field.flat.shape
+        groups = row_blocks(cells // WIDTH, 8 * WIDTH * size)
+        return [slice(WIDTH * block.start, WIDTH * block.stop) for block in groups]
+
+    def _true(self, cells: slice) -> tuple[np.ndarray, np.ndarray]:
+        """f (component, cell) on whole groups of the storage's cells, and its survey."""
+        if self._shown is None:
+            return self._closed(cells)
+        return self._bounded(self._shown.reshape(len(self._shown), -1)[:, cells].copy())
+
+    def _closed(self, cells: slice) -> tuple[np.ndarray, np.ndarray]:
+        f = self.field.flat[:, cells].copy()
+        if self.lag:
+            if not self._closing:
+                step = self.collision.over(float(self.lag), 0.0)
+                self._closing = step, self.find_frames(step)
+            step, frames = self._closing
+            trust, survey = self.trust.ravel()[cells], np.empty((4, f.shape[1]))
+            self.collision.apply(step, f, trust, frames[:, cells].copy(), survey)
+        return self._bounded(f)
+
+    def _bounded(self, f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        survey = np.empty((4, f.shape[1]))
+        self.take_survey(f, survey)
+        if bound_flux(f, survey, self.space.n_theta):
+            self.take_survey(f, survey)
+        return f, survey
+
+    def _absorb_edits(self) -> np.ndarray | None:
+        """Carry changes of the true f into the field, and return what must follow the collision.
+
+        A change of density scales the field. Of the rest, half goes before the collision and half
+        after it, which is the trapezoidal rule for a source.
+        """
+        if self._shown is None:
+            return None
+        late, self._shown = self._shown.reshape(len(self._shown), -1), None
+        n, edited = self.space.n_theta, False
+        for cells in self._blocks():
+            old, new = self._closed(cells)[0], late[:, cells]
+            edited = edited or not np.array_equal(old, new)
+            old_mass, mass = old[:n].sum(axis=0), new[:n].sum(axis=0)
+            scale = np.divide(mass, old_mass, out=np.ones_like(mass), where=old_mass > 0)
+            rest = new - scale * old
+            size = np.abs(rest[:n]).sum(axis=0)
+            abruptness = size / (_ABRUPT_EDIT * np.abs(mass) + size + 1e-300)
+            new[...] = rest * (0.5 * self.trust.ravel()[cells] * (1 - abruptness**2) * (scale > 0))
+            new *= old_mass > 0
+            self.field.flat[:, cells] = scale * self.field.flat[:, cells] + (rest - new)
+        return late if edited else None

@@ -1,0 +1,108 @@
+"""The state of a kinetic alignment model."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from kinpde.compute import threads
+from kinpde.compute.jit import kernel
+from kinpde.compute.lanes import WIDTH, fma, load, minimum, prefetch, splat, store
+from kinpde.compute.ranks import Ranks, row_blocks
+from kinpde.core.splitting import Variable, diagnostics
+from kinpde.domain.box import Domain
+from kinpde.grid.field import Field
+from kinpde.grid.state import GridState
+from kinpde.grid.velocity.circle import VelocitySpace
+
+
+class KineticState(GridState):
+    """The distribution f. `initial(rows)` gives its first components on those rows along x."""
+
+    components = 2
+    speed_limit = 1.0
+
+    def __init__(
+        self,
+        domain: Domain,
+        space: VelocitySpace,
+        initial: Callable[[slice], np.ndarray],
+        ranks: Ranks,
+    ) -> None:
+        self.space, self.theta = space, space.theta
+        self.field = field = Field(domain, space.mirrors(), ranks)
+        rows = np.atleast_2d(field.interior)
+        for block in row_blocks(len(rows), rows[0].nbytes):
+            values = initial(slice(field.own.start + block.start, field.own.start + block.stop))
+            rows[block, ..., : values.shape[-1]] = values
+        weights = space.weights[: space.n_theta, None]
+        self._weights = weights * np.c_[np.ones(space.n_theta), space.velocities[: space.n_theta]]
+        signs = np.array([1.0, -1, 1, 1]), np.array([1.0, 1, -1, 1])
+        self.survey = Field(domain, [(np.arange(4), sign) for sign in signs], ranks)
+        super().__init__(field)
+
+    @property
+    def f(self) -> np.ndarray:
+        """A writable view of shape (*cells, component); see `VelocitySpace`."""
+        return self.field.interior
+
+    def take_survey(self, f: np.ndarray, out: np.ndarray) -> None:
+        """From f (component, cell): density, the two flux components, and the negative mass."""
+        contract(f, self._weights, out)
+
+    def moment_planes(self) -> np.ndarray:
+        """Density and the two flux components, as a view (3, *cells) that the next call reuses."""
+        self.take_survey(self.field.flat, self.survey.flat)
+        return self.field.inner(self.survey.data[:3])
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        planes = self.moment_planes()
+        return planes[0, ...], np.moveaxis(planes[1:], 0, -1)
+
+    def coordinates(self) -> dict[str, np.ndarray]:
+        return {**super().coordinates(), "theta": self.theta, "kappa": self.space.kappa}
+
+    def f_rows(self, rows: slice) -> np.ndarray:
+        """f on some of this rank's rows along x, or all of it if there is no space."""
+        return self.f[rows] if self.domain.ndim else self.f
+
+    def frame(self, detailed: bool, last: bool) -> dict[str, Variable]:
+        frame, space = super().frame(detailed, last), self.space
+        curved = space.n_hermite > 1
+        if detailed:
+            axes = (*self.domain.axes, "theta", "kappa")[: self.domain.ndim + 1 + curved]
+            frame["f"] = Variable(axes, self.field.interior, self.domain.ndim > 0)
+            frame["f"].rows = lambda rows: space.to_values(self.f_rows(rows))
+        if curved:
+            mass, first, second = self.integral(self._curvature_moments())
+            variance = 1 + 2**0.5 * second / mass - (first / mass) ** 2 if mass else 0.0
+            frame |= diagnostics(curvature_variance=space.spread**2 * variance)
+        return frame
+
+    def _curvature_moments(self) -> np.ndarray:
+        """The first three Hermite modes, summed over the angles: (*cells, 3)."""
+        lines, n = np.atleast_2d(self.field.interior), self.space.n_theta
+        blocks = (self.f_rows(rows) for rows in row_blocks(len(lines), lines[0].nbytes))
+        sums = [f[..., : 3 * n].reshape(*f.shape[:-1], 3, n).sum(axis=-1) for f in blocks]
+        return np.concatenate(sums)
+
+
+def contract(f: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    """out[m] = Σ_s weights[s, m] f[s] for m < 3, and out[3] = the same of max(−f, 0) for m = 0."""
+    threads.share(_contract, f.shape[1] // WIDTH, len(weights) * f.shape[1] / 2, f, weights, out)
+
+
+@kernel
+def _contract(start: int, stop: int, f: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    for group in range(start, stop):
+        i = group * WIDTH
+        density = x = y = negative = splat(0.0)
+        for s in range(len(weights)):
+            prefetch(f, (s, i + 3 * WIDTH))
+            value = load(f, (s, i))
+            density = fma(weights[s, 0], value, density)
+            x, y = fma(weights[s, 1], value, x), fma(weights[s, 2], value, y)
+            negative = fma(-weights[s, 0], minimum(0.0, value), negative)
+        store(out, (0, i), density)
+        store(out, (1, i), x)
+        store(out, (2, i), y)
+        store(out, (3, i), negative)

@@ -1,0 +1,84 @@
+"""A path-conservative scheme for the macroscopic system in the variables (ρ, θ)."""
+
+import math
+
+import numpy as np
+
+from kinpde.coefficients.vicsek_gci import Coefficients
+from kinpde.core.splitting import Operator
+from kinpde.grid.field import GHOSTS
+from kinpde.grid.macro.state import MacroState
+from kinpde.grid.macro.waves import characteristic_speeds
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+
+
+class PathScheme(Operator):
+    """HLL fluctuations, with the products A(W) ∂x W integrated along straight lines in (ρ, θ).
+
+    Mass is conserved, and angles are joined the short way round. Order 2 uses MC slopes and Heun's
+    method. The path selects the shocks, which differ from the kinetic limit's.
+    """
+
+    def __init__(self, state: MacroState, order: int, cfl: float) -> None:
+        self._order, self._open_sides = order, state.field.open_sides()[2 - state.domain.ndim :]
+        speeds = characteristic_speeds(np.linspace(0, math.pi, 2001), state.coefficients)
+        rate = np.abs(speeds).max() * (1 + 1e-6) * sum(1 / step for step in state.domain.spacing)
+        self.max_dt = cfl / (order * rate)
+
+    def advance(self, state: MacroState, dt: float) -> None:
+        start = np.stack([state.density, np.arctan2(*state.direction.T[::-1]).T])
+        rate = np.zeros_like(start)
+        for stage in range(1, self._order + 1):
+            change, leaving = self._rate(state)
+            rate += change
+            density, angle = start + dt * rate / stage
+            state.density[...] = np.maximum(density, 0)
+            state.direction[...] = np.stack([np.cos(angle), np.sin(angle)], axis=-1)
+            state.add_outflow(dt * leaving / self._order)
+
+    def _rate(self, state: MacroState) -> tuple[np.ndarray, float]:
+        """∂t (ρ, θ), and the mass that leaves this rank per unit time."""
+        field, domain = state.field, state.domain
+        field.fill_ghosts()
+        planes = field.data[..., : field.columns + 2 * GHOSTS]
+        rate, leaving = np.zeros((2, *field.cells)), 0.0
+        for axis, step in enumerate(domain.spacing):
+            lines = planes.swapaxes(1, 2) if axis == domain.ndim - 1 else planes
+            density, u, v = lines[..., GHOSTS:-GHOSTS] if domain.ndim == 2 else lines
+            angle = np.arctan2(v, u) - axis * math.pi / 2
+            change, flux = _one_axis(np.stack([density, angle]), self._order, state.coefficients)
+            rate += np.swapaxes(change, 1, axis + 1).reshape(rate.shape) / step
+            low, high = self._open_sides[axis]
+            leaving += (high * flux[-1].sum() - low * flux[0].sum()) * domain.cell_volume / step
+        return rate, leaving
+
+
+def _one_axis(w: np.ndarray, order: int, c: Coefficients) -> tuple[np.ndarray, np.ndarray]:
+    """Δx ∂t (ρ, θ) and the faces' mass flux, from w of shape (2, cells with ghosts, lines)."""
+    steps = np.diff(w, axis=1)
+    steps[1] -= 2 * math.pi * np.rint(steps[1] / (2 * math.pi))
+    behind, ahead = steps[:, :-1], steps[:, 1:]
+    low, high = np.minimum(0, np.maximum(behind, ahead)), np.maximum(0, np.minimum(behind, ahead))
+    half = np.clip((behind + ahead) / 4, low, high) * (order - 1)
+    left = (w[:, 1:-1] + half)[:, :-1]
+    jump = steps[:, 1:-1] - half[:, :-1] - half[:, 1:]
+    right = left + jump
+    speeds = [*characteristic_speeds(left[1], c), *characteristic_speeds(right[1], c), 0 * left[1]]
+    slow, fast = np.min(speeds, axis=0), np.max(speeds, axis=0)
+    whole = _path_integral(left, jump, c)
+    leftward = slow * (fast * jump - whole) / (fast - slow)
+    inside = _path_integral((w[:, 1:-1] - half)[:, 1:-1], 2 * half[:, 1:-1], c)
+    flux = c.c1 * left[0] * np.cos(left[1]) + leftward[0]
+    turning = leftward[1, 1:] + (whole - leftward)[1, :-1] + inside[1]
+    return -np.stack([np.diff(flux, axis=0), turning]), flux
+
+
+def _path_integral(start: np.ndarray, jump: np.ndarray, c: Coefficients) -> np.ndarray:
+    """∫ A(W) dW from `start` to `start + jump`; Gauss's nodes keep it finite at vacuum."""
+    end = start + jump
+    turning = c.c2 * (np.sin(end[1]) - np.sin(start[1]))
+    for node, weight in zip((_NODES + 1) / 2, _WEIGHTS / 2, strict=True):
+        density, angle = start + node * jump
+        turning -= weight * c.pressure * np.sin(angle) * jump[0] / np.maximum(density, 1e-300)
+    return np.stack([c.c1 * (end[0] * np.cos(end[1]) - start[0] * np.cos(start[1])), turning])

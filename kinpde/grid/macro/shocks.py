@@ -1,0 +1,63 @@
+"""Notices for shocks of the macroscopic system, which is not conservative."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from kinpde.grid.field import GHOSTS
+from kinpde.grid.macro.state import MacroState
+
+# A spike is this many times denser than the start and than the cells two away.
+_SPIKE = 10.0
+_SPIKED_SHARE = 0.1
+
+
+def _lines(state: MacroState) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Per axis, (ρ, u, v) with that axis first and with its ghosts; u is along it."""
+    field, ndim = state.field, state.domain.ndim
+    field.fill_ghosts()
+    planes = field.data[..., : field.columns + 2 * GHOSTS]
+    for axis in range(ndim):
+        lines = np.moveaxis(planes, 3 - ndim + axis, 1)
+        yield lines[0], lines[1 + axis], lines[2 - axis]
+
+
+def _largest_turn(state: MacroState, closing: float) -> float:
+    """The widest turn over three cells between streams that close in faster than `closing`."""
+    ranks, least = state.field.ranks, 1.0
+    crowded = 1e-3 * max(ranks.gather(state.density.max()))
+    for density, u, v in _lines(state):
+        shock = (u[:-3] - u[3:] > closing) & (np.minimum(density[:-3], density[3:]) > crowded)
+        least = min(least, (u[:-3] * u[3:] + v[:-3] * v[3:]).min(initial=1.0, where=shock))
+    return math.acos(max(-1.0, min(ranks.gather(least))))
+
+
+def strong_shocks(state: MacroState, turn: float, remedy: str) -> Iterator[str]:
+    """For a scheme that leaves the kinetic limit where a shock turns the flow by `turn`."""
+    if (found := _largest_turn(state, 0.05 * turn)) > turn:
+        yield (
+            f"a shock turns the flow by {found:.2g} radians, and across it this scheme does not "
+            f"follow the kinetic limit; {remedy}"
+        )
+
+
+def unsettled_collisions(state: MacroState) -> Iterator[str]:
+    """For any scheme: streams that have no side to turn to, and mass that piles up in a cell."""
+    if _largest_turn(state, 2 - 1e-12):
+        yield (
+            "streams meet head-on, so round-off decides which way they turn; tilt one of them, or "
+            "use the solver kinetic, which keeps their symmetry"
+        )
+    spiked = 0.0
+    for density, _, _ in _lines(state):
+        inner, nearby = density[GHOSTS:-GHOSTS], np.maximum(density[:-4], density[4:])
+        inner, nearby = (
+            a[:, GHOSTS:-GHOSTS] if state.domain.ndim == 2 else a for a in (inner, nearby)
+        )
+        spiked += inner.sum(where=inner > _SPIKE * np.maximum(nearby, state.initial_peak))
+    if state.field.ranks.sum(spiked) > _SPIKED_SHARE * state.field.ranks.sum(state.density.sum()):
+        yield (
+            "the density has piled up in a cell or two, so its peak depends on the grid; raise "
+            "domain.cells, or use the solver kinetic"
+        )

@@ -1,0 +1,1 @@
+"""The discrete velocities of the kinetic equations."""

@@ -1,0 +1,1 @@
+"""Initial data from users' arrays, tables and results."""

@@ -1,0 +1,103 @@
+"""Initial data from a frame of a result file, of any level and on any grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kinpde.domain.box import Domain
+from kinpde.domain.regrid import regrid
+from kinpde.errors import InputError, refuse
+from kinpde.initial.start import Distribution, Fields, Sample, measured_fields
+from kinpde.models.initial import File
+from kinpde.store.reader import Result
+
+
+@dataclass
+class _StoredRows:
+    result: Result
+    frame: int
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        if "x" not in self.result:
+            return self.result.read("f", self.frame)[None]
+        return self.result.read("f", self.frame, rows)
+
+
+def chosen_frame(times: np.ndarray, initial: File) -> int:
+    """The index of the frame that `initial.time` or `initial.frame` asks for, or the last."""
+    stored = f"there are {len(times)} frames, from t = {times[0]:g} to {times[-1]:g}"
+    if initial.time is not None:
+        if initial.frame is not None:
+            raise refuse("initial.frame", initial.frame, "give either frame or time")
+        nearest = int(np.abs(times - initial.time).argmin())
+        if abs(times[nearest] - initial.time) > 1e-9 * abs(initial.time):
+            raise refuse(
+                "initial.time", initial.time, f"{stored}; the nearest is {times[nearest]:g}"
+            )
+        return nearest
+    frame = -1 if initial.frame is None else initial.frame
+    if not -len(times) <= frame < len(times):
+        raise refuse("initial.frame", frame, stored)
+    return frame % len(times)
+
+
+def from_frame(
+    result: Result, initial: File, domain: Domain, for_particles: bool
+) -> Fields | Sample:
+    """The stored particles or f where they can be used, and otherwise density and flux."""
+    if "density" not in result:
+        raise InputError("holds no density to start from")
+    frame, source = chosen_frame(result.time, initial), Domain(**result.case["domain"])
+    if source.ndim != domain.ndim:
+        raise InputError(f"has {source.ndim} space axes, but the case has {domain.ndim}")
+    same_box = _covers(domain, source) and _covers(source, domain)
+    usable = for_particles and (same_box or set(domain.boundary) == {"unbounded"})
+    if usable and "position" in result and (sample := _stored_particles(result, frame)):
+        sample.mass = initial.mass or sample.mass
+        return sample
+    f, same_grid = None, same_box and source.cells == domain.cells
+    if "f" in result and same_grid and np.isfinite(_StoredRows(result, frame)[:1]).all():
+        axes = {name: result[name] for name in result.axes["f"][1 + domain.ndim :]}
+        f = Distribution(_StoredRows(result, frame), axes)
+    fields = measured_fields(result.read("density", frame), result.read("flux", frame), f)
+    return onto_domain(fields, source, domain)
+
+
+def _stored_particles(result: Result, frame: int) -> Sample | None:
+    position = result.read("position", frame)
+    present = np.isfinite(position[:, 0])
+    if not present.any():
+        return None
+    label, curvature = (
+        result.read(name, frame)[present].astype(float) if name in result else None
+        for name in ("label", "curvature")
+    )
+    series = result.diagnostics
+    mass = sum(series[name][frame] for name in ("mass", "mass_outside") if name in series)
+    velocity = result.read("velocity", frame)[present]
+    return Sample(position[present], velocity, float(mass), label, curvature)
+
+
+def _covers(outer: Domain, inner: Domain) -> bool:
+    margin = 1e-9 * np.array(inner.sides)
+    return bool(
+        np.all(outer.lower <= inner.lower + margin) and np.all(outer.upper >= inner.upper - margin)
+    )
+
+
+def onto_domain(fields: Fields, source: Domain, domain: Domain) -> Fields:
+    """Fields on the case's grid, with density and flux conserved."""
+    if not _covers(source, domain):
+        raise InputError(
+            f"covers {source.lower} to {source.upper}, which leaves out part of the domain "
+            f"{domain.lower} to {domain.upper}"
+        )
+    if source.cells == domain.cells and _covers(domain, source):
+        return fields
+    density, flux = (
+        regrid(values, source.edges(), domain.edges())
+        for values in (fields.density, fields.density[..., None] * fields.heading)
+    )
+    moved = measured_fields(density, flux)
+    moved.measured = fields.measured
+    return moved

@@ -1,0 +1,91 @@
+"""Initial data for the kinetic and the macroscopic solver of an alignment model."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from kinpde.domain.box import Domain
+from kinpde.errors import InputError
+from kinpde.grid.velocity.circle import VelocitySpace
+from kinpde.initial.shapes import sample_mixture
+from kinpde.initial.start import Fields, Start, measured_fields, with_components
+from kinpde.models.initial import Mixture
+from kinpde.particles.state import bin_particles
+
+SMOOTH_SAMPLE = 10**6  # particles that stand for a mixture with no closed form
+
+
+def placed(position: np.ndarray, domain: Domain) -> np.ndarray:
+    """A copy of positions, wrapped round periodic sides. Any other that is outside is refused."""
+    inside = position.copy()
+    for axis, (low, high) in enumerate(zip(domain.lower, domain.upper, strict=True)):
+        outside = (position[:, axis] < low) | (position[:, axis] > high)
+        if outside.any() and domain.boundary[axis] != "periodic":
+            row = int(outside.argmax())
+            raise InputError(f"initial: particle {row} at {position[row]} is outside the domain")
+        inside[outside, axis] = low + (position[outside, axis] - low) % (high - low)
+    return inside
+
+
+def as_fields(start: Start, domain: Domain) -> Fields:
+    """Fields of an alignment model; particles are binned, with their velocities as directions."""
+    if isinstance(start, Mixture):
+        start = sample_mixture(start, domain.ndim, SMOOTH_SAMPLE, 0)
+    if isinstance(start, Fields):
+        return start
+    speed = np.maximum(np.linalg.norm(start.velocity, axis=1, keepdims=True), 1e-300)
+    sums = bin_particles(domain, placed(start.position, domain), start.velocity / speed)
+    sums *= start.mass / (len(start.position) * domain.cell_volume)
+    return measured_fields(sums[..., 0], sums[..., 1:])
+
+
+def density_and_angle(start: Start, domain: Domain) -> tuple[np.ndarray, np.ndarray]:
+    """The macroscopic state: the density and the direction of the flux."""
+    fields = as_fields(start, domain)
+    heading = with_components(fields.heading, 2)
+    return fields.density, np.arctan2(heading[..., 1], heading[..., 0])
+
+
+def distribution_rows(
+    start: Start, domain: Domain, space: VelocitySpace, temperature: float
+) -> Callable[[slice], np.ndarray]:
+    """A function from rows along x to f there, so that no rank makes the whole of it.
+
+    Without a given f, each cell gets the von Mises law with its density and flux, but none that is
+    sharper than both the equilibrium and what the angles resolve.
+    """
+    fields = as_fields(start, domain)
+    if (given := fields.f) and "theta" in given.axes:
+        kappa = given.axes.get("kappa")
+
+        def from_given(rows: slice) -> np.ndarray:
+            values = np.asarray(given.values[rows], dtype=float)
+            if kappa is None:
+                return _on_angles(values, given.axes["theta"], space.theta)
+            values = _on_angles(np.swapaxes(values, -1, -2), given.axes["theta"], space.theta)
+            if space.n_hermite == 1:
+                return values.sum(axis=-2) * (kappa[1] - kappa[0])
+            return space.from_values(np.swapaxes(values, -1, -2), kappa)
+
+        return from_given
+    sharpest = max(1 / temperature, space.n_theta**2 / 64) * (1 + 1e-9)
+    concentration = np.minimum(fields.concentration(temperature), sharpest)
+    density, angle, concentration = np.atleast_1d(*density_and_angle(fields, domain), concentration)
+
+    def von_mises(rows: slice) -> np.ndarray:
+        f = np.exp(
+            concentration[rows, ..., None] * (np.cos(space.theta - angle[rows, ..., None]) - 1)
+        )
+        return f * (density[rows] / (f.sum(axis=-1) * space.weights[0]))[..., None]
+
+    return von_mises
+
+
+def _on_angles(values: np.ndarray, given: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Trigonometric interpolation along the last axis, which keeps density and flux."""
+    if len(given) == len(wanted) and np.allclose(given, wanted, rtol=0, atol=1e-12):
+        return values
+    k = np.arange(1, (min(len(given), len(wanted)) + 1) // 2)
+    return values @ (
+        (1 + 2 * np.cos(np.subtract.outer(given, wanted)[..., None] * k).sum(-1)) / len(given)
+    )

@@ -1,0 +1,169 @@
+"""Initial data for the particle solvers."""
+
+import math
+
+import numpy as np
+
+from kinpde.compute.ranks import row_blocks
+from kinpde.domain.box import Domain
+from kinpde.errors import InputError
+from kinpde.initial.shapes import sample_mixture
+from kinpde.initial.start import (
+    Distribution,
+    Fields,
+    Sample,
+    Start,
+    random_source,
+    unit_vectors,
+    with_components,
+)
+from kinpde.initial.to_grid import as_fields, placed
+from kinpde.models.alignment import Ptwa
+from kinpde.models.initial import Mixture
+from kinpde.models.problem import Problem
+from kinpde.particles.box import Box
+from kinpde.particles.flocks.state import as_planes
+
+_RESERVOIR_SIZE = 2**16
+_COLD = 1e-16  # the temperature of models that have no equilibrium law
+
+
+def flock_sample(start: Start, problem: Problem, box: Box, count: int) -> tuple[np.ndarray, float]:
+    """The planes of a flock, and its mass."""
+    rng, domain = random_source(problem.seed, 1), problem.domain
+    if isinstance(start, Mixture):
+        start = sample_mixture(start, domain.ndim, count, problem.seed)
+    if isinstance(start, Fields):
+        start = _sample_fields(start, start.density, problem, count, len(box.sides), rng)
+    return _planes(start, problem, box, rng), start.mass
+
+
+def reservoirs(
+    start: Start, problem: Problem, box: Box
+) -> dict[tuple[int, int], tuple[np.ndarray, float]]:
+    """For `OpenEnds`: a sample of the cells at each open side, and their mass per depth."""
+    rng, domain = random_source(problem.seed, 2), problem.domain
+    fields, found = as_fields(start, domain), {}
+    for axis in (axis for axis, kind in enumerate(domain.boundary) if kind == "outflow"):
+        for side in (0, 1):
+            layer, at = np.zeros(domain.cells), (*(slice(None),) * axis, -side)
+            layer[at] = fields.density[at]
+            weights = layer if layer.any() else layer + 1
+            sample = _sample_fields(fields, weights, problem, _RESERVOIR_SIZE, len(box.sides), rng)
+            mass = layer.sum() * domain.cell_volume / domain.spacing[axis]
+            found[axis, side] = _planes(sample, problem, box, rng), mass
+    return found
+
+
+def swarm_sample(start: Start, problem: Problem, count: int) -> Sample:
+    """A swarm's agents. Fields without f give every agent its cell's mean velocity."""
+    domain, rng = problem.domain, random_source(problem.seed, 1)
+    if isinstance(start, Mixture):
+        return sample_mixture(start, domain.ndim, count, problem.seed)
+    if isinstance(start, Sample):
+        position = start.position[:, : domain.ndim].copy()
+        return Sample(
+            position, with_components(start.velocity, domain.ndim), start.mass, start.label
+        )
+    cells, position, mass = _sample_cells(start.density, domain, count, rng)
+    if start.f and "v" in start.f.axes:
+        velocity = _sample_velocity_axes(start.f, cells, domain, rng)
+    elif start.measured and problem.initial.kind != "file":  # "uniform": heading everywhere
+        return _sample_fields(start, start.density, problem, count, domain.ndim, rng)
+    else:
+        velocity = start.heading.reshape(start.density.size, -1)[cells]
+    return Sample(position, with_components(velocity, domain.ndim), mass)
+
+
+def _planes(sample: Sample, problem: Problem, box: Box, rng: np.random.Generator) -> np.ndarray:
+    count, dimensions, ndim = len(sample.position), len(box.sides), problem.domain.ndim
+    position = with_components(placed(sample.position, problem.domain), dimensions)
+    for axis in range(ndim, dimensions):  # across the strip
+        x, side = position[:, axis], box.sides[axis]
+        if axis >= sample.position.shape[1] or ((x < 0) | (x > side)).any():
+            x[:] = side * rng.random(count)
+    direction = with_components(sample.velocity, dimensions)
+    speed = np.linalg.norm(direction, axis=1, keepdims=True)
+    if not speed.all():
+        raise InputError(
+            f"initial: particle {int(speed.argmin())} is at rest, so it has no direction"
+        )
+    direction /= speed
+    curvature = None
+    if isinstance(problem.model, Ptwa):
+        spread = problem.model.curvature_spread
+        curvature = rng.normal(0, spread, count) if sample.curvature is None else sample.curvature
+    return as_planes(position, direction, curvature)
+
+
+def _sample_cells(
+    density: np.ndarray, domain: Domain, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Each particle's flat cell index and position, and the total mass."""
+    if not (total := density.sum()):
+        raise InputError("initial: the density is zero everywhere, so there are no particles")
+    # Counting per cell and shuffling is much quicker than searching for each particle's cell.
+    cells = np.repeat(np.arange(density.size), rng.multinomial(count, density.ravel() / total))
+    rng.shuffle(cells)
+    position = rng.random((count, domain.ndim))
+    for axis, index in enumerate(np.unravel_index(cells, domain.cells) if domain.ndim else ()):
+        position[:, axis] = domain.lower[axis] + (index + position[:, axis]) * domain.spacing[axis]
+    return cells, position, float(total * domain.cell_volume)
+
+
+def _sample_fields(
+    fields: Fields,
+    density: np.ndarray,
+    problem: Problem,
+    count: int,
+    dimensions: int,
+    rng: np.random.Generator,
+) -> Sample:
+    """Unit velocities from f, or else from the von Mises–Fisher law of each cell."""
+    cells, position, mass = _sample_cells(density, problem.domain, count, rng)
+    if fields.f and "theta" in fields.f.axes:
+        angle, *curvature = _sample_velocity_axes(fields.f, cells, problem.domain, rng).T
+        direction = with_components(unit_vectors(angle), dimensions)
+        return Sample(position, direction, mass, curvature=curvature[0] if curvature else None)
+    temperature = getattr(problem.model, "temperature", _COLD)
+    concentration = fields.concentration(temperature, dimensions == 3).ravel()
+    heading = with_components(fields.heading, max(2, dimensions)).reshape(density.size, -1)
+    direction = np.empty((count, dimensions))
+    for rows in row_blocks(count, 8 * dimensions):
+        mean, kappa = heading[cells[rows]], concentration[cells[rows]]
+        if dimensions == 3:
+            direction[rows] = _on_sphere(mean, kappa, rng)
+        else:
+            angle = rng.vonmises(np.arctan2(mean[:, 1], mean[:, 0]), kappa)
+            direction[rows] = unit_vectors(angle)[:, :dimensions]
+    return Sample(position, direction, mass)
+
+
+def _on_sphere(mean: np.ndarray, kappa: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    mean = mean + np.array([1e-150, 0, 0])
+    mean /= np.linalg.norm(mean, axis=1, keepdims=True)
+    cos = np.maximum(-1, 1 + np.log1p(rng.random(len(kappa)) * np.expm1(-2 * kappa)) / kappa)
+    across = np.cross(mean, rng.standard_normal(mean.shape))
+    across *= (np.sqrt(1 - cos**2) / np.linalg.norm(across, axis=1))[:, None]
+    return cos[:, None] * mean + across
+
+
+def _sample_velocity_axes(
+    f: Distribution, cells: np.ndarray, domain: Domain, rng: np.random.Generator
+) -> np.ndarray:
+    """For particles in these cells, points (particle, velocity axis) drawn from f there."""
+    shape, per_row = [len(axis) for axis in f.axes.values()], math.prod(domain.cells[1:])
+    nodes, size = np.empty(len(cells), np.int64), math.prod(shape)
+    order = np.argsort(cells, kind="stable")
+    ordered = cells[order]
+    for rows in row_blocks((domain.cells or [1])[0], 8 * size * per_row):
+        here = order[slice(*np.searchsorted(ordered, [rows.start * per_row, rows.stop * per_row]))]
+        running = np.maximum(np.reshape(f.values[rows], (-1, size)), 1e-300).cumsum(axis=1)
+        # Adding each cell's number to its cumulative shares lets one search serve all cells.
+        running = running / running[:, -1:] + np.arange(len(running))[:, None]
+        local = cells[here] - rows.start * per_row
+        found = np.searchsorted(running.ravel(), local + rng.random(len(here)), side="right")
+        nodes[here] = np.minimum(found - local * size, size - 1)
+    indices = zip(f.axes.values(), np.unravel_index(nodes, shape), strict=True)
+    jittered = [a[i] + (a[1] - a[0]) * (rng.random(len(i)) - 0.5) for a, i in indices]
+    return np.stack(jittered, axis=1)

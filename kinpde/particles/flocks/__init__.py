@@ -1,0 +1,1 @@
+"""Agents that align their headings within a radius."""

@@ -1,0 +1,167 @@
+"""Agents of constant speed, kept sorted by cell."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from kinpde.compute import threads
+from kinpde.compute.jit import inline
+from kinpde.compute.lanes import WIDTH, Lanes, load, padded, store
+from kinpde.compute.memory import aligned_zeros
+from kinpde.core.splitting import Clock, Variable, diagnostics
+from kinpde.domain.box import Domain
+from kinpde.particles.box import REFLECT, Box, confine
+from kinpde.particles.neighbours.cells import CellList
+from kinpde.particles.state import ParticleState
+
+
+def as_planes(
+    position: np.ndarray, direction: np.ndarray, curvature: np.ndarray | None
+) -> np.ndarray:
+    """Rows of position, direction, curvature if there is any, and identity."""
+    extra = [] if curvature is None else [curvature]
+    return np.vstack([position.T, direction.T, *extra, np.arange(len(position))])
+
+
+class Flock(ParticleState):
+    """`planes[quantity, particle]` as `as_planes` lays them out. Sorting permutes the particles.
+
+    Without a `radius`, as in a homogeneous problem, everyone is everyone's neighbour.
+    """
+
+    speed = 1.0
+
+    def __init__(
+        self,
+        domain: Domain,
+        box: Box,
+        radius: float | None,
+        planes: np.ndarray,
+        mass: float,
+        seed: int,
+    ) -> None:
+        super().__init__(domain, mass, planes.shape[1], seed)
+        self.box, self.dimensions = box, len(box.sides)
+        self.has_curvature = len(planes) == 2 * self.dimensions + 2
+        self._cells = CellList(box, radius, planes.shape[1]) if radius else None
+        self.planes, self.count = np.empty((len(planes), 0)), 0
+        self.sums = np.empty((self.dimensions, 0))
+        self.append(planes)
+        # How many particles there have ever been, and how many have left.
+        self.ledger = np.array([self.count, 0])
+        self.reservoirs: dict[str, np.ndarray] = {}
+
+    @property
+    def position(self) -> np.ndarray:
+        return self.planes[: self.dimensions, : self.count].T
+
+    @property
+    def velocity(self) -> np.ndarray:
+        """The unit directions."""
+        return self.planes[self.dimensions : 2 * self.dimensions, : self.count].T
+
+    @property
+    def identities(self) -> np.ndarray:
+        """Each particle's row in stored frames."""
+        return self.planes[-1, : self.count].astype(np.int64)
+
+    def identity(self, row: int) -> int:
+        return int(self.planes[-1, row])
+
+    def append(self, planes: np.ndarray) -> None:
+        """Add particles."""
+        first = self.count
+        self._resize(first + planes.shape[1])
+        self.planes[:, first : self.count] = planes
+
+    def _resize(self, count: int) -> None:
+        if count + WIDTH > self.planes.shape[1]:
+            kept = self.planes[:, : self.count]
+            capacity = padded(count + count // 16) + WIDTH
+            self.planes, self._spare = (aligned_zeros(len(kept), capacity) for _ in range(2))
+            self.planes[:, : self.count] = kept
+            self.sums = aligned_zeros(len(self.sums), capacity)
+        self.count = count
+
+    def count_neighbours_too(self) -> None:
+        """Give `sums` a third row in 2D, for the number of neighbours."""
+        self.sums = aligned_zeros(3, self.planes.shape[1])
+
+    def sort(self) -> None:
+        """Bring the particles into cell order."""
+        if self._cells:
+            self._cells.sort(self.planes, self.count, self._spare)
+            self.planes, self._spare = self._spare, self.planes
+
+    def sum_neighbours(self) -> None:
+        """Sort, then fill `sums` (component, particle) with the neighbours' summed directions."""
+        self.sort()
+        if self._cells:
+            self._cells.sum_directions(self.planes, self.sums, only_missing=False)
+        else:
+            self.sums[:] = self.velocity.sum(axis=0)[:, None]
+
+    def sum_missing(self) -> None:
+        """The same for a flock that is sorted already, and only where `sums` is MISSING."""
+        assert self._cells
+        self._cells.sum_directions(self.planes, self.sums, only_missing=True)
+
+    def for_each_group(
+        self, kernel: Callable[..., None], nanoseconds_each: float, *args: object
+    ) -> None:
+        """Run `kernel(start, stop, planes, *args)` over all groups of lanes."""
+        groups = padded(self.count) // WIDTH
+        threads.share(kernel, groups, nanoseconds_each * self.count, self.planes, *args)
+
+    def polarisation(self) -> float:
+        """The length of the mean direction."""
+        return float(np.linalg.norm(self.velocity.sum(axis=0))) / max(1, self.count)
+
+    def frame(self, detailed: bool, last: bool) -> dict[str, Variable]:
+        frame = self.binned()
+        frame["flux"].values *= self.speed
+        mass = self.mass_of(frame)
+        outflow = self.weight * (self.ledger[1] - (self.ledger[0] - self._initial_count))
+        frame |= diagnostics(
+            mass=mass,
+            outflow=outflow,
+            mass_balance=float((mass + outflow) / self.initial_mass - 1),
+            polarisation=self.polarisation(),
+        )
+        curvature = self.planes[-2, : self.count]
+        if self.has_curvature:
+            frame |= diagnostics(curvature_variance=curvature.var() if self.count else 0.0)
+        if detailed or last:
+            frame["position"] = self._by_identity(self.position)
+            frame["velocity"] = self._by_identity(self.speed * self.velocity)
+            if self.has_curvature:
+                frame["curvature"] = self._by_identity(curvature)
+        return frame
+
+    def _by_identity(self, values: np.ndarray) -> Variable:
+        """One row for every particle there has been; those that have left are NaN."""
+        rows = np.full((self.ledger[0], *values.shape[1:]), np.nan)
+        rows[self.identities] = values
+        return Variable(("particle", "component")[: values.ndim], rows)
+
+    def snapshot(self) -> dict[str, Variable]:
+        return {
+            **super().snapshot(),
+            "planes": Variable(("particle", "quantity"), self.planes[:, : self.count].T),
+            "ledger": Variable(("entry",), self.ledger),
+            **{name: Variable(("quantity", "particle"), v) for name, v in self.reservoirs.items()},
+        }
+
+    def prepare(self, shapes: Mapping[str, tuple[int, ...]], clock: Clock) -> None:
+        self._resize(shapes["planes"][0])
+
+
+@inline
+def move(planes: np.ndarray, i: int, box: Box, axis: int, distance: Lanes, heading: Lanes) -> None:
+    """Move particles i…i + 7 along an axis and store that component of their new direction."""
+    dimensions = len(box.sides)
+    x, sense = confine(load(planes, (axis, i)) + distance, box, axis)
+    store(planes, (axis, i), x)
+    store(planes, (dimensions + axis, i), sense * heading)
+    if box.kinds[axis] == REFLECT and len(planes) == 2 * dimensions + 2:
+        store(planes, (2 * dimensions, i), sense * load(planes, (2 * dimensions, i)))  # curvature

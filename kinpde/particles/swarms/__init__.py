@@ -1,0 +1,1 @@
+"""Agents of any velocity, with pair forces."""

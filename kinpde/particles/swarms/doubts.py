@@ -1,0 +1,173 @@
+"""Notices for a swarm whose step is coarse, or whose sampling has begun to matter.
+
+They are estimated from random pairs of the present state, with a stream of their own, so looking
+changes no result.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import spatial
+
+from kinpde.compute.jit import kernel
+from kinpde.models.leaders import TargetRates
+from kinpde.particles.neighbours.draw import draw_neighbours
+from kinpde.particles.neighbours.kdtree import build
+from kinpde.particles.swarms import pairs
+from kinpde.particles.swarms.state import SwarmState
+from kinpde.particles.swarms.terms import Interaction, Terms
+from kinpde.particles.swarms.topological import Neighbourhoods
+
+_PAIRS, _PROBES = 2**14, 512
+_COARSE = 0.125  # the step times a rate; the error of a first-order step is about that large
+_HOT = 0.1  # the heat from sampled kicks, over the swarm's own energy
+_ASTRAY = 0.01  # the share of agents whose sampled neighbourhood is wrong
+
+
+@dataclass
+class SwarmDoubts:
+    """`strength` is the time that one kick stands for, and `partners` how many share a step.
+
+    `sampled.terms` are the pair terms of the interaction. `key` is what sets `strength`.
+    """
+
+    state: SwarmState
+    sampled: Interaction
+    strength: float
+    key: str
+    partners: float
+    near: Neighbourhoods | None = None
+    influence_samples: int = 0
+
+    def __call__(self) -> Iterator[str]:
+        state, rng = self.state, np.random.default_rng(int(self.state.streams.uses))
+        if not state.time:
+            return
+        agents = rng.integers(state.count, size=_PAIRS)
+        if self.near:
+            self._tree = build(state.position, self.near.choose(state.position, rng))
+        first, second = (self._meet(agents, rng) for _ in range(2))
+        rate, square = first[pairs.RATE], first[pairs.SQUARE]
+        push, other = (found[pairs.PUSH : pairs.PUSH + 3] for found in (first, second))
+        work = float(np.mean(np.sqrt((push**2).sum(axis=0) * square)))
+        speed = float(
+            np.linalg.norm(first[pairs.OTHER :][:3] - first[pairs.OWN :][:3], axis=0).mean()
+        )
+        # One kick has a single pair's rate, and a mean over partners has their mean rate.
+        typical = rate @ rate / (rate.sum() or 1) if self.partners == 1 else rate.mean()
+        relative = bool(state.model.motsch_tadmor)
+        rates = {
+            "alignment": typical + relative,
+            "the pair forces": math.sqrt(work / (square.mean() or 1)),
+            **self._own_rates(speed),
+        }
+        name = max(rates, key=lambda name: rates[name])
+        if rates[name] * self.strength > _COARSE:
+            yield (
+                f"the step is coarse for {name}, so the result may be off by over a tenth; lower "
+                f"{self.key} to {0.05 / rates[name]:.2g} or less"
+            )
+        heating = self.strength / self.partners * ((push - other) ** 2).sum(axis=0).mean() / 2
+        cooling = (
+            rate.mean() + relative + (state.model.propulsion.a if state.model.propulsion else 0)
+        )
+        heat = heating * min(float(state.time), 0.5 / cooling if cooling else math.inf)
+        if heat > _HOT * (energy := max(work, speed**2 / 2 - heat)):
+            remedy = f"lower {self.key}" if self.partners == 1 else "raise solver.partners"
+            yield (
+                f"sampled kicks heat the swarm by about {heat / energy:.0%} of its own energy; "
+                f"{remedy}, or soften the force at short range"
+            )
+        if self.near and self.near.sampled:
+            yield from self._doubt_balls(self.near, agents[:_PROBES])
+        if self.near and self.influence_samples and relative:
+            yield from self._doubt_influence(agents[:_PROBES], rng)
+
+    def _meet(self, agents: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The rows of a block for these agents and one random partner each, as they are seen."""
+        state = self.state
+        if self.near:
+            chosen, places = np.unique(agents, return_inverse=True)
+            drawn, key = np.empty(len(chosen), np.int32), int(rng.integers(2**62))
+            tree = self._tree
+            # The draw leaves out an agent by its row, so the tree names the chosen by theirs.
+            rows = np.searchsorted(chosen, tree.agents).clip(max=len(chosen) - 1)
+            names = np.where(chosen[rows] == tree.agents, rows, len(chosen) + tree.agents)
+            points = state.phase[chosen][:, : state.domain.ndim]
+            draw_neighbours(points, tree._replace(agents=names), self.near.k, key, drawn)
+            inside = drawn < len(chosen)
+            partners = np.where(inside, chosen[drawn * inside], drawn - len(chosen))[places]
+        else:
+            partners = (agents + rng.integers(1, state.count, size=len(agents))) % state.count
+        indices = np.stack([agents, partners]).astype(np.uint32)
+        found = _evaluate(self.sampled.terms, state.phase, state.label, indices)
+        found[[pairs.RATE, *range(pairs.PUSH, pairs.PUSH + 3)]] *= found[pairs.SIGHT]
+        return found
+
+    def _own_rates(self, relative_speed: float) -> dict[str, float]:
+        """The other rates, weighted so that `_COARSE` bounds each. Some are solved exactly."""
+        state, model, rates = self.state, self.state.model, {}
+        lengths = [
+            h.scale / h.gamma for h in (model.cucker_smale, model.motsch_tadmor) if h and h.gamma
+        ]
+        if model.morse:
+            lengths += [model.morse.attraction_length, model.morse.repulsion_length]
+        if model.zones and model.zones.radii:
+            lengths += [radius for radius in model.zones.radii if radius]
+        if lengths and not model.frozen:
+            rates["the range of the forces"] = _COARSE * relative_speed / min(lengths)
+        if model.propulsion:
+            rates["the propulsion"] = model.propulsion.a / 4
+        if roost := model.roost:
+            rows = slice(None, None, 1 + state.count // _PROBES)
+            distance = np.linalg.norm(state.position[rows] - roost.centre, axis=1) / roost.radius
+            turning = np.linalg.norm(state.velocity[rows], axis=1) * distance**3
+            rates["the roost"] = roost.strength / roost.radius * turning.mean()
+        switching = model.leaders and model.leaders.switching
+        if switching and not isinstance(switching, TargetRates):  # There, at once is meaningful.
+            rates["the switching of labels"] = switching.fastest[1]
+        return rates
+
+    def _doubt_balls(self, near: Neighbourhoods, agents: np.ndarray) -> Iterator[str]:
+        """Compare some agents' balls in a few subsamples with their true ones."""
+        x, rng = self.state.position, np.random.default_rng(0)
+        whole = spatial.KDTree(x, balanced_tree=False, compact_nodes=False)
+        radii = whole.query(x[agents], [near.true_k + 1])[0][:, 0]
+        astray = np.zeros(len(agents), bool)
+        for _ in range(4):
+            members = near.choose(x, rng)
+            found = spatial.KDTree(x[members]).query(x[agents], [near.k, near.k + 1])[0]
+            reach = np.where(np.isin(agents, members), found[:, 1], found[:, 0])
+            astray |= (reach > 8 * radii) & (radii > 0)
+        if astray.mean() > _ASTRAY:
+            yield (
+                f"for about {astray.mean():.0%} of the agents the subsample reaches far beyond "
+                "their true neighbours; raise solver.subsample"
+            )
+
+    def _doubt_influence(self, agents: np.ndarray, rng: np.random.Generator) -> Iterator[str]:
+        """The sampled H̄ is biased by its relative variance."""
+        influence = np.array([self._meet(agents, rng)[pairs.INFLUENCE] for _ in range(64)])
+        variance = influence.var(axis=0) / (influence.mean(axis=0) ** 2 + 1e-300)
+        if (bias := np.quantile(variance, 1 - _ASTRAY) / self.influence_samples) > _HOT:
+            yield (
+                f"Motsch–Tadmor's mean influence is biased by about {bias:.0%} for some agents; "
+                "raise solver.influence_samples, or use topological_direct"
+            )
+
+
+@kernel
+def _evaluate(
+    terms: Terms, phase: np.ndarray, label: np.ndarray, indices: np.ndarray
+) -> np.ndarray:
+    block, found = pairs.new_block(), np.empty((pairs.ROWS, indices.shape[1]))
+    for first in range(0, indices.shape[1], pairs.SLOTS):
+        pairs.take_agents(block, pairs.SLOTS, indices[0, first:], phase, label)
+        pairs.take(block, pairs.THERE, pairs.SLOTS, indices[1, first:], phase)
+        pairs.evaluate(terms, block, pairs.SLOTS)
+        for row in range(pairs.ROWS):
+            for slot in range(pairs.SLOTS):
+                found[row, first + slot] = block[row, slot]
+    return found

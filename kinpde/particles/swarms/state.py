@@ -1,0 +1,98 @@
+"""The state of a swarm whose agents have any velocity."""
+
+import numpy as np
+
+from kinpde.compute.memory import aligned_zeros
+from kinpde.core.splitting import Variable, diagnostics
+from kinpde.diagnostics.clusters import count_clusters
+from kinpde.diagnostics.exact_error import distance_from_exact
+from kinpde.diagnostics.order_parameters import count_outside, order_parameters
+from kinpde.domain.box import Domain
+from kinpde.models.leaders import Jumps, LevelRates
+from kinpde.models.swarm import Swarm
+from kinpde.particles.box import box_of
+from kinpde.particles.state import ParticleState
+
+
+class SwarmState(ParticleState):
+    """`phase[agent]` is position then velocity, so that fetching a partner takes one cache line,
+    or in 3D at most two.
+
+    Rows keep their order. `label` is empty unless the model has leaders.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        model: Swarm,
+        position: np.ndarray,
+        velocity: np.ndarray,
+        label: np.ndarray | None,
+        mass: float,
+        seed: int,
+        solvable: bool = False,
+    ) -> None:
+        super().__init__(domain, mass, len(position), seed)
+        self.model, self.box, self.count = model, box_of(domain), len(position)
+        self.phase = aligned_zeros(self.count, 2 * domain.ndim)
+        self.position[:], self.velocity[:] = position, velocity
+        self.label = np.zeros(self.count if model.leaders else 0)
+        if model.leaders and label is not None:
+            self.label[:] = label
+        self.time = np.zeros(())
+        self.pairs_owed = np.zeros(())  # the fraction of an interaction left on Bird's clock
+        self._initial_velocity = self.velocity.copy() if solvable else np.empty((0, 1))
+        self._spare = np.empty((0, 0))
+
+    @property
+    def position(self) -> np.ndarray:
+        return self.phase[:, : self.domain.ndim]
+
+    @property
+    def velocity(self) -> np.ndarray:
+        return self.phase[:, self.domain.ndim :]
+
+    @property
+    def next_phase(self) -> np.ndarray:
+        """Where an interaction writes, while it still reads the old velocities."""
+        if self._spare.shape != self.phase.shape:
+            self._spare = aligned_zeros(*self.phase.shape)
+        return self._spare
+
+    def accept_next_phase(self) -> None:
+        """Make `next_phase` the state."""
+        self.phase, self._spare = self._spare, self.phase
+
+    def frame(self, detailed: bool, last: bool) -> dict[str, Variable]:
+        frame, model, domain = self.binned(), self.model, self.domain
+        mass = self.mass_of(frame)
+        outside = self.weight * count_outside(self.position, domain)
+        values = order_parameters(self.position, self.velocity, model)
+        if len(self._initial_velocity):
+            values["exact_error"] = distance_from_exact(
+                model, self.position, self._initial_velocity, self.velocity, float(self.time)
+            )
+        if model.leaders:
+            graded = isinstance(model.leaders.switching, LevelRates | Jumps)
+            whole = not graded and np.isin(self.label, (0, 1)).all()
+            frame["label"] = Variable(("particle",), self.label.astype(np.int8 if whole else float))
+            frame |= self.binned(self.label, "leader_")
+            values["leader_fraction"] = self.label.mean()
+            values["clusters"] = count_clusters(self.position, max(domain.spacing))
+        if detailed or last:
+            frame["position"] = Variable(("particle", "component"), self.position)
+            frame["velocity"] = Variable(("particle", "component"), self.velocity)
+        balance = float((mass + outside) / self.initial_mass - 1)
+        return frame | diagnostics(mass=mass, mass_outside=outside, mass_balance=balance, **values)
+
+    def snapshot(self) -> dict[str, Variable]:
+        vectors = ("particle", "component")
+        return {
+            **super().snapshot(),
+            "position": Variable(vectors, self.position),
+            "velocity": Variable(vectors, self.velocity),
+            "initial_velocity": Variable(vectors, self._initial_velocity),
+            "label": Variable(("particle",), self.label),
+            "time": Variable((), self.time),
+            "pairs_owed": Variable((), self.pairs_owed),
+        }

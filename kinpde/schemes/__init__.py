@@ -1,0 +1,109 @@
+"""Numerical methods as a case sees them: each file here declares the keys of a recipe, checks
+them against a problem, and assembles the solver.
+
+The files are found by themselves. They import numerical code only inside `build`, so that listing
+and checking cases stays quick.
+"""
+
+from __future__ import annotations
+
+import pkgutil
+from dataclasses import dataclass
+from functools import cache
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+from kinpde.core.section import Section
+from kinpde.errors import InputError, refuse, suggest
+
+if TYPE_CHECKING:
+    from kinpde.compute.ranks import Ranks
+    from kinpde.core.splitting import Solver
+    from kinpde.initial.start import Start
+    from kinpde.models.problem import Problem
+
+_DEFAULT_METHODS = {"kinetic": "spectral", "macro": "relaxation", "particle": "alignment"}
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a recipe builds its solver from."""
+
+    problem: Problem
+    start: Start
+    ranks: Ranks
+    pair_force: Any = None
+
+
+class Recipe(Section):
+    """The keys of a solver file. A subclass that gives `method` a default is a method."""
+
+    level: str
+    method: str
+
+    models: ClassVar[tuple[str, ...]]
+    dimensions: ClassVar[tuple[int, ...]]
+    boundaries: ClassVar[tuple[str, ...]] = ("periodic", "outflow", "reflect")
+    distributed: ClassVar[bool] = False
+    evolves: ClassVar[bool] = True
+    takes_pair_force: ClassVar[bool] = False
+
+    def check(self, problem: Problem) -> None:
+        """Refuse a problem that this recipe cannot solve. Subclasses add their own limits."""
+        domain = problem.domain
+        if problem.model.name not in self.models:
+            fits = " and ".join(self.models)
+            raise refuse(
+                "model.name", problem.model.name, f"does not fit this solver, which is for {fits}"
+            )
+        if domain.ndim not in self.dimensions:
+            allowed = " or ".join(map(str, self.dimensions))
+            raise refuse("domain.cells", domain.cells, f"this solver takes {allowed} axes")
+        if set(domain.boundary) - set(self.boundaries):
+            allowed = ", ".join(self.boundaries)
+            raise refuse("domain.boundary", domain.boundary, f"this solver takes {allowed}")
+        if self.evolves != (problem.time is not None):
+            raise InputError(
+                "time.end is missing" if self.evolves else "this solver takes no [time]"
+            )
+
+    def identity(self) -> dict[str, Any]:
+        """The keys that tie a checkpoint to this recipe. Releases add defaults, so none is here."""
+        return self.model_dump(exclude_defaults=True)
+
+    def continuing(self, stored: Recipe) -> Self:
+        """This recipe with the defaults of release 1.0.0, where a run stored by it has them."""
+        return self
+
+    def build(self, setting: Setting) -> Solver:
+        """The state and its operators."""
+        raise NotImplementedError
+
+
+@cache
+def _methods() -> dict[str, type[Recipe]]:
+    found = {}
+    for module in pkgutil.iter_modules(__path__):
+        for kind in vars(import_module(f"{__name__}.{module.name}")).values():
+            is_recipe = isinstance(kind, type) and issubclass(kind, Recipe)
+            if is_recipe and not kind.model_fields["method"].is_required():
+                found[kind.model_fields["method"].default] = kind
+    return found
+
+
+def recipe_class(table: dict[str, Any]) -> type[Recipe]:
+    """The method that a solver file names, or its level's usual one."""
+    if "level" not in table and "method" not in table:
+        raise InputError(f"solver.level is missing. {suggest('', _DEFAULT_METHODS)}")
+    if "method" not in table and str(table.get("level")) not in _DEFAULT_METHODS:
+        level = table.get("level")
+        raise refuse("solver.level", level, f"unknown. {suggest(level, _DEFAULT_METHODS)}")
+    method = str(table.get("method") or _DEFAULT_METHODS.get(str(table.get("level"))))
+    if method not in _methods():
+        raise refuse("solver.method", method, f"unknown. {suggest(method, _methods())}")
+    return _methods()[method]
+
+
+def all_recipe_keys() -> set[str]:
+    """The keys of all methods."""
+    return {key for kind in _methods().values() for key in kind.known_keys()}

@@ -1,0 +1,79 @@
+"""What the methods on a grid share, and what those with particles share."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
+
+from pydantic import Field
+
+from kinpde.compute import memory
+from kinpde.compute.ranks import world
+from kinpde.core.section import Positive, PositiveCount, PositiveFraction
+from kinpde.core.splitting import Operator, Solver, Splitting
+from kinpde.errors import InputError, refuse
+from kinpde.models.problem import Problem
+from kinpde.schemes import Recipe
+
+if TYPE_CHECKING:
+    from kinpde.grid.state import GridState
+
+
+class GridRecipe(Recipe):
+    """The step is `cfl` times the largest stable one, unless `dt` is given."""
+
+    cfl: PositiveFraction = 0.9
+    dt: Positive | None = None
+    splitting: Splitting = "strang"
+
+    distributed: ClassVar[bool] = True
+
+    @property
+    def safety(self) -> float:
+        """The share of the stable step that operators may allow."""
+        return 1.0 if self.dt else self.cfl
+
+    @property
+    def mass_tolerance(self) -> float:
+        """The share of the mass that a run may gain or lose without a notice."""
+        return 1e-9
+
+    def require_memory(self, problem: Problem, values_per_cell: float) -> None:
+        """Refuse a grid that is too large for this machine."""
+        cells = problem.domain.cells
+        padded = math.prod(count + 4 for count in cells) if cells else 16
+        memory.require(8 * padded * (values_per_cell / world().size + 8), "domain.cells", cells)
+
+    def assemble(self, state: GridState, operators: list[Operator]) -> Solver:
+        """Put a solver together, and refuse a step that one of its operators cannot take."""
+        for operator in operators:
+            if self.dt and self.dt > operator.max_dt * (1 + 1e-9):
+                reason = f"is unstable; this scheme allows at most {operator.max_dt:.4g}"
+                raise refuse("solver.dt", self.dt, reason)
+        balance = partial(state.doubt_balance, self.mass_tolerance)
+        return Solver(state, operators, self.splitting, self.dt, [balance])
+
+
+class ParticleRecipe(Recipe):
+    """`particles` is how many are sampled. Particles that are given are all used."""
+
+    level: Literal["particle"] = "particle"
+    particles: Annotated[PositiveCount, Field(lt=2**31)] = 10_000
+
+    bytes_each: ClassVar[int] = 250  # at the peak, while sampling
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        memory.require(80.0 * math.prod(problem.domain.cells), "domain.cells", problem.domain.cells)
+        memory.require(float(self.bytes_each * self.particles), "solver.particles", self.particles)
+
+
+def check_radius(radius: float | None, problem: Problem) -> float:
+    """Refuse a missing radius, or one with which an agent would meet two images of another."""
+    if radius is None:
+        raise InputError("model.radius is missing, and this solver needs it")
+    for kind, side in zip(problem.domain.boundary, problem.domain.sides, strict=True):
+        if kind == "periodic" and radius > side / 2:
+            raise refuse("model.radius", radius, f"exceeds half a periodic side, {side / 2:g}")
+    return radius

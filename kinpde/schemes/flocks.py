@@ -1,0 +1,119 @@
+"""Particles of constant speed that align within a radius, in continuous or discrete time."""
+
+import math
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from kinpde.core.section import Positive
+from kinpde.core.splitting import Operator, Solver
+from kinpde.errors import refuse
+from kinpde.models.alignment import Alignment, Ptwa, Vicsek
+from kinpde.models.discrete import DiscreteVicsek
+from kinpde.models.problem import Problem
+from kinpde.schemes import Setting
+from kinpde.schemes.common import ParticleRecipe, check_radius
+
+_DEFAULT_STEP = 0.1  # alignment times
+_COARSE_STEP = 3  # default steps
+_STRIP_RADII = 10
+
+
+class Aligning(ParticleRecipe):
+    """The stochastic system in 2D or 3D. A 1D case runs on a periodic strip."""
+
+    method: Literal["alignment"] = "alignment"
+    dt: Positive | None = None
+    strip_width: Positive | None = None
+
+    models: ClassVar[tuple[str, ...]] = ("vicsek", "ptwa")
+    dimensions: ClassVar[tuple[int, ...]] = (0, 1, 2, 3)
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        model, domain = problem.model, problem.domain
+        assert isinstance(model, Alignment)
+        if not model.epsilon:
+            raise refuse("model.epsilon", 0, "particles have no such limit; use kinetic or macro")
+        if isinstance(model, Ptwa) and domain.ndim == 3:
+            raise refuse("domain.cells", domain.cells, "curvature control is a model in the plane")
+        if domain.ndim:
+            radius = check_radius(model.radius, problem)
+            if self.strip_width and self.strip_width < 2 * radius:
+                raise refuse("solver.strip_width", self.strip_width, "must be at least two radii")
+        if self.dt and self.dt > model.alignment_time:
+            reason = (
+                f"is too large for the alignment rate: at model.epsilon = {model.epsilon:g} "
+                f"it may be at most {model.alignment_time:.4g}"
+            )
+            raise refuse("solver.dt", self.dt, reason)
+
+    def build(self, setting: Setting) -> Solver:
+        from kinpde.initial.to_particles import flock_sample, reservoirs
+        from kinpde.particles.box import box_of
+        from kinpde.particles.flocks import alignment
+        from kinpde.particles.flocks.open_ends import OpenEnds
+        from kinpde.particles.flocks.state import Flock
+
+        problem = setting.problem
+        model, domain = problem.model, problem.domain
+        assert isinstance(model, Alignment)
+        radius = model.radius if domain.ndim else None
+        box = box_of(domain, 2, self.strip_width or _STRIP_RADII * (radius or 1 / _STRIP_RADII))
+        planes, mass = flock_sample(setting.start, problem, box, self.particles)
+        state = Flock(domain, box, radius, planes, mass, problem.seed)
+        operators: list[Operator]
+        if isinstance(model, Vicsek):
+            operators = [alignment.AngularNoise(model), alignment.Align(model)]
+        else:
+            operators = [alignment.Turn(model), alignment.ControlCurvature(model)]
+        if "outflow" in domain.boundary:
+            operators[1] = OpenEnds(operators[1], state, reservoirs(setting.start, problem, box))
+        if model.potential:
+            operators.insert(1, alignment.FollowPotential(model.potential))
+        # By default a step also resolves strong noise, and crosses at most half a neighbourhood.
+        noise = model.epsilon / model.sigma if isinstance(model, Vicsek) else math.inf
+        fine = min(_DEFAULT_STEP * model.alignment_time, noise / 4, (radius or math.inf) / 2)
+        if model.potential:
+            steepest = np.abs(model.potential.force(np.array(domain.points()))).max()
+            fine = min(fine, 0.5 / (steepest or 1e-300))
+        notices = []
+        if self.dt and self.dt > _COARSE_STEP * fine:
+            notices = [
+                "the step is coarse for the turning of the agents or for their radius; lower "
+                f"solver.dt to {fine:.2g}, its default"
+            ]
+        return Solver(state, operators, "strang", self.dt or fine, [lambda: notices])
+
+
+class Discrete(ParticleRecipe):
+    """The discrete-time update. `particles` counts followers and leaders together."""
+
+    method: Literal["discrete"] = "discrete"
+
+    models: ClassVar[tuple[str, ...]] = ("discrete_vicsek",)
+    dimensions: ClassVar[tuple[int, ...]] = (2,)
+    boundaries: ClassVar[tuple[str, ...]] = ("periodic",)
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        model = problem.model
+        assert isinstance(model, DiscreteVicsek) and problem.time
+        check_radius(model.radius, problem)
+        if model.leaders.count > self.particles:
+            reason = f"exceeds solver.particles = {self.particles}, which includes the leaders"
+            raise refuse("model.leaders.count", model.leaders.count, reason)
+        for key, value in problem.time:
+            if value and abs(value / model.dt - round(value / model.dt)) > 1e-10 * value / model.dt:
+                raise refuse(f"time.{key}", value, f"must be a multiple of model.dt = {model.dt:g}")
+
+    def build(self, setting: Setting) -> Solver:
+        from kinpde.initial.to_particles import flock_sample
+        from kinpde.particles.box import box_of
+        from kinpde.particles.flocks.discrete import DiscreteStep, LedFlock
+
+        problem = setting.problem
+        assert isinstance(problem.model, DiscreteVicsek)
+        planes, mass = flock_sample(setting.start, problem, box_of(problem.domain), self.particles)
+        state = LedFlock(problem.domain, problem.model, planes, mass, problem.seed)
+        return Solver(state, [DiscreteStep(problem.model)])

@@ -1,0 +1,130 @@
+"""The macroscopic system, by relaxation splitting or by a path-conservative scheme."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import Field
+
+from kinpde.core.section import Positive, PositiveCount, Real
+from kinpde.core.splitting import Operator, Solver
+from kinpde.errors import InputError
+from kinpde.models.alignment import Alignment, Vicsek
+from kinpde.models.problem import Problem
+from kinpde.schemes import Recipe, Setting
+from kinpde.schemes.common import GridRecipe
+
+if TYPE_CHECKING:
+    from kinpde.grid.macro.state import MacroState
+
+# Turns across a shock, in radians.
+_WEAK_TURN, _STRONG_TURN = 0.2, 1.0
+
+
+class _Macro(GridRecipe):
+    """`c1`, `c2` and `pressure` replace the values that the model's GCI gives."""
+
+    level: Literal["macro"] = "macro"
+    order: Annotated[PositiveCount, Field(le=2)] = 2
+    c1: Positive | None = None
+    c2: Real | None = None
+    pressure: Positive | None = None
+
+    models: ClassVar[tuple[str, ...]] = ("vicsek", "ptwa")
+    dimensions: ClassVar[tuple[int, ...]] = (1, 2)
+    values_per_cell: ClassVar[int]
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        self.require_memory(problem, self.values_per_cell)
+
+    def scheme(self, state: MacroState, model: Alignment) -> Operator:
+        raise NotImplementedError
+
+    @property
+    def shock_doubt(self) -> tuple[float, str] | None:
+        """The turn from which this scheme's shocks leave the kinetic limit, and the remedy."""
+        raise NotImplementedError
+
+    def build(self, setting: Setting) -> Solver:
+        from kinpde import coefficients
+        from kinpde.grid.macro.shocks import strong_shocks, unsettled_collisions
+        from kinpde.grid.macro.state import ExternalForce, MacroState
+        from kinpde.initial.to_grid import density_and_angle
+
+        model, domain = setting.problem.model, setting.problem.domain
+        assert isinstance(model, Alignment)
+        values = {name: getattr(self, name) for name in ("c1", "c2", "pressure")}
+        if None in values.values():
+            if isinstance(model, Vicsek):
+                own = coefficients.vicsek(model.sigma)
+            else:
+                own = coefficients.ptwa(*model.scaled)
+            values = {k: getattr(own, k) if v is None else v for k, v in values.items()}
+        start = density_and_angle(setting.start, domain)
+        state = MacroState(domain, coefficients.Coefficients(**values), *start, setting.ranks)
+        force: list[Operator] = [ExternalForce(state, model.potential)] if model.potential else []
+        solver = self.assemble(state, [*force, self.scheme(state, model)])
+        solver.doubts.append(partial(unsettled_collisions, state))
+        if doubt := self.shock_doubt:
+            solver.doubts.append(partial(strong_shocks, state, *doubt))
+        return solver
+
+
+class Relaxation(_Macro):
+    """A conservative step, then |Ω| = 1. `half_range` is HLLE outside strong shocks."""
+
+    method: Literal["relaxation"] = "relaxation"
+    flux: Literal["half_range", "hlle", "roe"] = "half_range"
+
+    values_per_cell: ClassVar[int] = 16
+
+    def identity(self) -> dict[str, Any]:
+        """HLLE was the default of release 1.0.0, whose checkpoints must stay valid."""
+        keys = super().identity() | {"flux": self.flux}
+        return {key: value for key, value in keys.items() if value != "hlle"}
+
+    def continuing(self, stored: Recipe) -> Self:
+        if "flux" not in self.model_fields_set and getattr(stored, "flux", None) == "hlle":
+            return self.model_copy(update={"flux": "hlle"})
+        return self
+
+    @property
+    def shock_doubt(self) -> tuple[float, str] | None:
+        if (self.c1, self.c2, self.pressure) != (None, None, None):
+            return _STRONG_TURN, "leave out solver.c1, c2 and pressure, which have no kinetic flux"
+        if self.flux != "half_range":
+            return _STRONG_TURN, 'set solver.flux = "half_range", or use kinetic at epsilon = 0'
+        return None
+
+    def scheme(self, state: MacroState, model: Alignment) -> Operator:
+        from kinpde.grid.kinetic.generators import averaged_gci
+        from kinpde.grid.macro.half_range import moment_table
+        from kinpde.grid.macro.relaxation import RelaxationScheme
+
+        c = state.coefficients
+        if c.c1 * c.pressure <= (c.c1 - c.c2) * c.c2:
+            raise InputError(
+                f"solver.c1 = {c.c1:g}, solver.c2 = {c.c2:g}, solver.pressure = {c.pressure:g}: "
+                "the split system is not hyperbolic; it needs c1·pressure > (c1 − c2)·c2"
+            )
+        table = None if self.shock_doubt else moment_table(model.temperature, averaged_gci(model))
+        return RelaxationScheme(state, self.flux, self.order, self.safety, table)
+
+
+class Path(_Macro):
+    """Straight paths in (ρ, θ). This form is hyperbolic for all positive c1 and pressure."""
+
+    method: Literal["path"] = "path"
+
+    values_per_cell: ClassVar[int] = 60
+
+    @property
+    def shock_doubt(self) -> tuple[float, str] | None:
+        return _WEAK_TURN, "use the solver macro"
+
+    def scheme(self, state: MacroState, model: Alignment) -> Operator:
+        from kinpde.grid.macro.path import PathScheme
+
+        return PathScheme(state, self.order, self.safety)
