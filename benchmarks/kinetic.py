@@ -15,7 +15,7 @@ import numpy as np
 from benchmarks.peers import released
 from benchmarks.timing import Work, peak_bytes, report, seconds, stepper
 from kinpde.coefficients.vicsek_gci import gci_modes
-from kinpde.core.splitting import Solver, integrate
+from kinpde.core.splitting import Solver
 from kinpde.grid.kinetic.published import collision_matrix
 from kinpde.verify import smooth
 from kinpde.verify.harness import build, kinetic_reference, observe, relative_l1
@@ -96,7 +96,7 @@ def _beside_the_release(checkout: Path) -> None:
 
     def present(changes: dict) -> tuple[float, np.ndarray]:
         built, began = build("periodic_wave", "kinetic", changes), time.perf_counter()
-        integrate(built, [2.0])
+        built.advance(2.0)
         density = observe(built)["density"]
         return time.perf_counter() - began, density
 
@@ -124,7 +124,7 @@ def _time_to_error() -> None:
                 )
                 stepper(build("riemann_shock", name))()
                 began = time.perf_counter()
-                integrate(solver, [4.0])
+                solver.advance(4.0)
                 best[name] = time.perf_counter() - began
                 if relative_l1(observe(solver)["density"], reference) < target:
                     break

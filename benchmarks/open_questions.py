@@ -4,7 +4,6 @@ from argparse import Namespace
 
 import numpy as np
 
-from kinpde.core.splitting import integrate
 from kinpde.verify.harness import build, observe, relative_l1, solve
 
 
@@ -34,13 +33,13 @@ def _lump(solver: str, cells: int, angles: int, tilt: float = 0.08) -> str:
     changes = {"domain.cells": [cells] * 2, "solver.n_theta": angles}
     built, shares = build("vortex", solver, changes, start), []
     for _ in range(460):
-        integrate(built, [1.0])
+        built.advance(1.0)
         density = observe(built, detailed=False)["density"]
         shares.append(density[: cells // 2].sum() / density.sum() - 0.5)
     early, late = (np.std(shares[first : first + 130]) * 2**0.5 for first in (70, 330))
     swing = np.array(shares[70:])
     if not tilt:
-        integrate(built, [2.0])
+        built.advance(2.0)
         change = relative_l1(observe(built, detailed=False)["density"], density)
         return f"from t = 460 to 462 the density changes by {change:.1e}"
     rising = np.flatnonzero((swing[:-1] < 0) & (swing[1:] >= 0))

@@ -12,8 +12,7 @@ from benchmarks.timing import peak_bytes, report, seconds, stepper
 from kinpde.case.plan import load_case
 from kinpde.compute import threads
 from kinpde.compute.ranks import world
-from kinpde.core.splitting import integrate
-from kinpde.runs.jobs import Job
+from kinpde.runs.blueprint import Blueprint
 from kinpde.verify.harness import build
 
 GRID = {"domain.cells": [512, 512]}
@@ -22,7 +21,7 @@ GRID = {"domain.cells": [512, 512]}
 def _time_steps(rows: int) -> None:
     """In a process of its own: print seconds per step on one thread, and per halo exchange."""
     (case,) = load_case("periodic_wave").runs("kinetic", {"domain.cells": [rows, 512]})
-    solver = Job(case, Path(), ranks=world()).build()
+    solver = Blueprint(case, ranks=world()).solver()
     for work in (stepper(solver, 1), solver.state.field.fill_ghosts):
         times = []
         for _ in range(100):
@@ -66,7 +65,7 @@ def run(options: Namespace) -> None:
 
     def in_memory() -> None:
         with threads.limit(2):
-            integrate(build("periodic_wave", "kinetic", GRID), [0.5, 1.0, 1.5, 2.0])
+            build("periodic_wave", "kinetic", GRID)._advance([0.5, 1.0, 1.5, 2.0])
 
     with_files, without = seconds(stored, in_memory, rounds=5)
     report(

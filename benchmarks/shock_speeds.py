@@ -4,7 +4,6 @@ from argparse import Namespace
 
 import numpy as np
 
-from kinpde.core.splitting import integrate
 from kinpde.verify.harness import build, observe
 
 SCHEMES = {
@@ -36,7 +35,7 @@ def run(options: Namespace) -> None:
         for case, states in SHOCKS.values():
             built, places = build(case, solver, {"domain.cells": [3200], **own, **states}), []
             for _ in range(2):
-                integrate(built, [2.0])
+                built.advance(2.0)
                 places.append(_position(observe(built)["density"]))
             speeds.append((places[1] - places[0]) / 2)
         print(f"  {label:<36}" + "".join(f"{speed:>10.4f}" for speed in speeds), flush=True)

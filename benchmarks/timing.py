@@ -5,9 +5,10 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from typing import Any
 
 from kinpde.compute import threads
-from kinpde.core.splitting import Clock, Solver
+from kinpde.core.splitting import Clock
 
 Work = Callable[[], object]
 
@@ -31,8 +32,9 @@ def seconds(*works: Work, rounds: int = 9) -> list[float]:
     return [statistics.median(record) for record in times]
 
 
-def stepper(solver: Solver, count: int = 2) -> Work:
+def stepper(built: Any, count: int = 2) -> Work:
     """One full step of a solver on so many threads."""
+    solver = getattr(built, "solver", built)
     clock, far = Clock(), 1e6 * solver.max_dt
 
     def step() -> None:

@@ -18,6 +18,19 @@ class RunError(RuntimeError):
     """A run stopped before its end. Commands exit with status 1."""
 
 
+class Fault(RunError):
+    """The solution went wrong. `failure` says how, when and where.
+
+    After `Simulation.record`, `result` holds the good frames.
+    """
+
+    result: object = None
+
+    def __init__(self, failure: str, message: str | None = None) -> None:
+        super().__init__(message or f"the solution is {failure}")
+        self.failure = failure
+
+
 class Notice(UserWarning):
     """A run is allowed but doubtful. One sentence gives the cause and the remedy."""
 

@@ -14,7 +14,7 @@ import xarray
 import kinpde
 from kinpde.case.plan import load_case
 from kinpde.case.settings import shipped
-from kinpde.core.splitting import Clock, Solver, integrate
+from kinpde.core.splitting import Clock, Solver
 from kinpde.post.figures import plot
 from kinpde.runs.own_code import OwnCode
 from tests.helpers import ROOT, SHOCK, assert_same_results
@@ -102,10 +102,10 @@ def test_reuse_force_and_the_stored_case(cli):
 def test_set_wins_over_runs_and_reaches_the_recipes_that_have_the_key():
     results = kinpde.run(
         "riemann_shock",
-        set={"model.epsilon": 2, "solver.n_theta": np.int64(16), "domain": {"cells": (20,)}},
+        set={"model.epsilon": 2, "solver.n_theta": np.int64(24), "domain": {"cells": (20,)}},
     )
     assert {result.case["model"]["epsilon"] for result in results.values()} == {2.0}
-    assert results["kinetic_eps1"].case["run"][0]["solver"]["n_theta"] == 16
+    assert results["kinetic_eps1"].case["run"][0]["solver"]["n_theta"] == 24
 
 
 def test_solver_files_are_found_from_the_case_file(cli):
@@ -301,7 +301,10 @@ def test_splitting_has_its_order_and_lands_on_the_times(splitting, order):
     errors = []
     for dt in (0.01, 0.005):
         solver = Solver(Pair([1.0, 0.0]), [Shear(0, -1, dt), Shear(1, 1, 1.0)], splitting)
-        clock = integrate(solver, [0.3, 0.7, 1.0], clock=Clock())
+        clock = Clock()
+        for target in (0.3, 0.7, 1.0):
+            while clock.time < target:
+                solver.step(clock, target)
         assert (clock.time, clock.steps) == (1.0, round(1 / dt))
         errors.append(np.hypot(solver.state[0] - np.cos(1), solver.state[1] - np.sin(1)))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, rel=0.05)

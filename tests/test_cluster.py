@@ -100,7 +100,7 @@ def test_resume_carries_on_a_cases_forced_sweep(cli, monkeypatch):
     cli("case", small)
     with monkeypatch.context() as patch:
         signal_in(
-            patch, recorder.Recorder, "at_frame", lambda self, *_: "members" in str(self._job.path)
+            patch, recorder.Recorder, "at_frame", lambda self, *_: "members" in str(self._file)
         )
         assert cli("case", small, "--force --set model.noise=1").status == 1
     assert cli("case", "out --resume --no-plots --threads 1").status == 0

@@ -7,12 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kinpde
-from kinpde.core.splitting import integrate
 from kinpde.particles.box import PERIODIC, Box
 from kinpde.particles.flocks.assignment import assign
+from kinpde.particles.flocks.twin import plain_headings
 from kinpde.post.curves import square_profile
 from kinpde.rl import LeaderEnv, search
-from kinpde.verify.discrete import plain_headings
 from kinpde.verify.flocks import box
 from kinpde.verify.harness import build, observe, solve
 
@@ -150,8 +149,8 @@ def test_a_noisy_step_equals_plain_numpy(count, capacity, visual_range, placemen
             before["velocity"] @ [2, 2j],
             step == 0,
         )
-        integrate(solver, [0.5])
-        integrate(lonely, [0.5])
+        solver.advance(0.5)
+        lonely.advance(0.5)
         noise, after = observe(lonely)["velocity"] @ [1, 1j] / alone, observe(solver)
         assert 0.09 < abs(np.angle(noise)).max() <= 0.1
         np.testing.assert_allclose(after["velocity"] @ [2, 2j], expected * noise, atol=1e-11)
@@ -217,7 +216,7 @@ def test_leaders_synchronise_with_their_probability_and_otherwise_keep_their_hea
         },
     )
     before = observe(solver)["velocity"]
-    integrate(solver, [0.5])
+    solver.advance(0.5)
     turned = (abs(observe(solver)["velocity"] - before) > 1e-12).any(axis=1).mean()
     assert turned == pytest.approx(
         success * (interval == 1), abs=4 * np.sqrt(success * (1 - success) / 2000)

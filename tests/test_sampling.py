@@ -5,7 +5,6 @@ import pytest
 from scipy import stats
 
 import kinpde
-from kinpde.core.splitting import integrate
 from kinpde.models.swarm import Swarm
 from kinpde.particles.neighbours.partition import partition
 from kinpde.particles.swarms import influence
@@ -39,7 +38,7 @@ def test_a_far_group_of_two_neighbourhoods_ignores_the_flock():
     case = mixture("", model, groups, 4000)
     built = build(case, "topological_nanbu", {"solver.subsample": 400})
     before = observe(built)["position"][:80].mean(axis=0)
-    integrate(built, [4.0])
+    built.advance(4.0)
     assert np.linalg.norm(observe(built)["position"][:80].mean(axis=0) - before) < 3
 
 

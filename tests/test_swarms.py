@@ -10,7 +10,7 @@ from scipy import stats
 
 import kinpde
 from kinpde.compute.jit import kernel
-from kinpde.core.splitting import integrate
+from kinpde.particles.swarms import twin
 from kinpde.particles.swarms.partners import draw_others, match, sample_others
 from kinpde.verify.harness import build, observe, solve
 
@@ -53,23 +53,8 @@ def kick(case, solver, x, v, changes=None):
     ) / 0.01
 
 
-def plain_forces(x, v, period=None):
-    d = x - x[:, None]
-    d = d - period * np.rint(d / period) if period else d
-    r = np.linalg.norm(d, axis=2)
-    influence = (1 + r**2) ** -1.5
-    rate = (
-        0.8 * (1.44 + r**2) ** -0.3
-        + influence / influence.mean(axis=1, keepdims=True)
-        + 0.7 * ((r >= 1) & (r < 2))
-    )
-    pull = (2 / 3 * np.exp(-r / 3) - 8 * np.exp(-2 * r)) / np.where(r, r, 1)
-    pull += 0.2 * ((r >= 2) & (r < 3)) - 0.3 * (r < 1) / np.maximum(r, 0.1) ** 2
-    ahead = np.einsum("ijk,ik->ij", d, v) >= math.cos(2) * r * np.linalg.norm(v, axis=1)[:, None]
-    return (
-        np.where(ahead, 0.9, 0.2)[..., None]
-        * (rate[..., None] * (v - v[:, None]) + pull[..., None] * d)
-    ).mean(axis=1)
+def plain_forces(x, v, period=0):
+    return twin.accelerations(kinpde.Swarm(**TERMS), x, v, period)
 
 
 @pytest.mark.parametrize(
@@ -301,7 +286,7 @@ def test_double_mill():
 def test_roosting_orbits():
     solver, distances = build("roosting", "bird", {"solver.particles": 1000}), []
     for _ in range(10):
-        integrate(solver, [10.0])
+        solver.advance(10.0)
         distances.append((found := observe(solver))["roost_distance"])
     assert 10 < min(distances) <= max(distances) < 25
     assert found["polarisation"] > 0.85

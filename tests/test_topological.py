@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 
-from kinpde.core.splitting import integrate
 from kinpde.particles.swarms.topological import Neighbourhoods
+from kinpde.particles.swarms.twin import brute_force
 from kinpde.verify.harness import build, observe, solve
-from kinpde.verify.topological import awkward_points, brute_force
+from kinpde.verify.topological import awkward_points
 from tests.test_swarms import swarm
 
 
@@ -187,7 +187,7 @@ def test_the_flock_splits_with_leaders_and_stays_whole_without():
 def test_the_flock_reaches_the_source_with_target_oriented_rates(solver, size):
     built, distances = build("leaders_one_source", solver, size), []
     while len(distances) < 18 and min(distances, default=99) > 30:
-        integrate(built, [5.0])
+        built.advance(5.0)
         distances.append(np.linalg.norm(observe(built)["position"].mean(axis=0) - [300, 500]))
     assert distances[0] > 150
     assert min(distances) < 30

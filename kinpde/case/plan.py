@@ -3,22 +3,16 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
-from kinpde.case.settings import (
-    Table,
-    dumped,
-    locate,
-    overridden,
-    read_table,
-    shipped,
-    validated,
-)
-from kinpde.core.section import Section
+from kinpde.case.settings import Table, locate, overridden, read_table, shipped
+from kinpde.core.code import PREFIX
+from kinpde.core.formula import codes_in
+from kinpde.core.section import Section, dumped, validated
 from kinpde.errors import InputError, blaming, refuse, suggest
 from kinpde.models.problem import Problem
 from kinpde.schemes import Recipe, all_recipe_keys, recipe_class
@@ -50,6 +44,21 @@ class Run:
             **dumped(self.problem),
             "run": [{"label": self.label, "solver": dumped(self.recipe)}],
         }
+
+    def has_code(self) -> bool:
+        """Whether a setting is a Python object, which the text only names."""
+        return any(code.startswith(PREFIX) for _, code in codes_in(dumped(self.problem)))
+
+    def changed(self, changes: Mapping[str, Any]) -> "Run":
+        """This run with other settings."""
+        table = self.table()
+        # Keys that were never given stay so, since some defaults depend on that.
+        given = self.recipe.model_dump(by_alias=True, exclude_none=True, exclude_unset=True)
+        table["run"][0]["solver"] = given | {
+            "level": self.recipe.level,
+            "method": self.recipe.method,
+        }
+        return Case(self.label, self.origin, table, Path()).runs(None, changes)[0]
 
     def toml(self) -> str:
         """The same as text."""
@@ -97,6 +106,42 @@ class Case:
             _refuse_unknown(_solver_keys(overridden({}, _solver_part(changes))), used)
             _refuse_unknown(_solver_keys(whole), all_recipe_keys())
         return runs
+
+    def replacing(self, parts: Mapping[str, Any]) -> "Case":
+        """This case with whole tables in place of its own; None leaves one as it is."""
+        given = {key: part for key, part in parts.items() if part is not None}
+        rest = {key: value for key, value in self.table.items() if key not in given}
+        new = _with_absolute_path(overridden({}, given), Path())
+        return replace(self, table=rest | new)
+
+    def single_run(self, solver: Source | None, changes: Mapping[str, Any]) -> tuple[Run, bool]:
+        """The only run, or that of a solver or a label; and whether its end had to be made up."""
+        if isinstance(solver, list | tuple):
+            raise refuse("solver", solver, "a simulation has one solver")
+        with blaming(self.origin):
+            whole = overridden(self.table, changes)
+        time, model = whole.get("time", {}), whole.get("model")
+        endless = isinstance(time, dict) and "end" not in time and not self._is_study(solver)
+        if endless:
+            step = model.get("dt", 1.0) if isinstance(model, dict) else 1.0
+            changes = {**changes, "time.end": step}
+        if solver is not None and (not isinstance(solver, str) or solver in shipped("solver")):
+            return self.runs(solver, changes)[0], endless
+        labels = [entry.get("label") for entry in whole.get("run", []) if isinstance(entry, dict)]
+        if solver is not None and solver in labels:
+            only = replace(self, table=self.table | {"run": [whole["run"][labels.index(solver)]]})
+            return only.runs(None, changes)[0], endless
+        if len(runs := self.runs(solver, changes)) > 1:
+            names = ", ".join(run.label for run in runs)
+            raise InputError(f"{self.origin}: has several runs; give a solver, or one of {names}")
+        return runs[0], endless
+
+    def _is_study(self, solver: Source | None) -> bool:
+        """Whether it runs as it stands, with no [time]."""
+        try:
+            return not any(run.recipe.evolves for run in self.runs(solver))
+        except InputError:
+            return False
 
     def _resolve(self, entry: RunEntry, changes: Mapping[str, Any], folder: Path) -> Run:
         if isinstance(entry.solver, str):

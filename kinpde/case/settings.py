@@ -6,18 +6,18 @@ import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
-from pydantic import ValidationError
-from pydantic_core import ErrorDetails
 
-from kinpde.core.section import Section
+from kinpde.core.code import Code
+from kinpde.core.section import Section, dumped
+from kinpde.domain.boundaries import as_setting
+from kinpde.domain.boundaries.base import Boundary
 from kinpde.errors import InputError, suggest
 from kinpde.store.text import read_text
 
 Table = dict[str, Any]
-S = TypeVar("S", bound=Section)
 _TAGS = ("name", "kind", "shape")  # keys that decide which other keys a table has
 
 
@@ -111,12 +111,18 @@ def _assign(holder: Any, path: list[str], value: Any, key: str) -> None:
 
 def _plain(value: Any) -> Any:
     """Python objects as the types of TOML."""
+    if isinstance(value, Section):
+        return dumped(value)
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
+    if isinstance(value, Boundary):
+        return as_setting(value)
+    if callable(value):
+        return Code.of(value)
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
@@ -127,45 +133,3 @@ def flattened(table: Mapping[str, Any], prefix: str = "") -> Table:
         nested = isinstance(value, Mapping) and value
         flat |= flattened(value, f"{prefix}{key}.") if nested else {prefix + key: value}
     return flat
-
-
-def dumped(section: Section) -> Table:
-    """A section as a table, with its defaults written out."""
-    return section.model_dump(by_alias=True, exclude_none=True)
-
-
-def validated(kind: type[S], table: Any, prefix: str = "") -> S:
-    """Build a section, or refuse it with the key, the value and what is allowed."""
-    try:
-        return kind.model_validate(table)
-    except ValidationError as error:
-        raise InputError(_describe(error.errors()[0], table, prefix)) from None
-
-
-def _describe(error: ErrorDetails, table: Any, prefix: str) -> str:
-    context, path, kind = error.get("ctx", {}), [prefix] if prefix else [], error["type"]
-    if isinstance(context.get("error"), InputError):
-        return str(context["error"])
-    steps: Any = error["loc"]
-    for step in steps:  # Pydantic adds the names of a union's members; leave them out.
-        if isinstance(table, list) or (isinstance(table, dict) and step in table):
-            table = table[step]
-            path.append(str(step))
-    message = error["msg"].removeprefix("Value error, ").removeprefix("Input ")
-    if kind == "missing":
-        return f"{'.'.join([*path, str(error['loc'][-1])])} is missing"
-    if kind == "unknown_key":
-        return f"{'.'.join([*path, context['key']])}: {message}"
-    if kind.startswith("union_tag"):
-        key = ".".join([*path, context["discriminator"].strip("'")])
-        if "tag" not in context:
-            return f"{key} is missing"
-        allowed = re.findall(r"'(.*?)'", context["expected_tags"])
-        return f"{key} = {context['tag']!r}: unknown. {suggest(context['tag'], allowed)}"
-    if kind == "literal_error" and (allowed := re.findall(r"'(.*?)'", context["expected"])):
-        message = f"unknown. {suggest(table, allowed)}"
-    if kind == "value_error" and isinstance(table, dict):
-        return f"{'.'.join(path)}: {message}"
-    if kind in ("model_type", "model_attributes_type", "dict_type"):
-        message = "should be a table"
-    return f"{'.'.join(path)} = {table!r}: {message}"

@@ -51,8 +51,8 @@ def resume(
         runs = [load_case(tomllib.loads(t)).runs(None, changes)[0] for t in command.runs.values()]
         if command.own_code:
             raise InputError(
-                f"{folder}: the runs {', '.join(command.runs)} use a pair force or operators from "
-                "Python; resume them with kinpde.run and the same objects"
+                f"{folder}: the runs {', '.join(command.runs)} use a pair force, operators or "
+                "other objects from Python; resume them with kinpde.run and the same objects"
             )
         command = replace(command, runs={run.label: run.toml() for run in runs})
         if command.sweep and not runs and changes:

@@ -26,7 +26,7 @@ def sweep_and_report(command: Command, folder: Path, options: Options, plots: bo
     assert command.sweep
     sweep, ranks = Sweep.from_table(command.sweep), options.ranks
     runs = [run for point in sweep.points for run in point.runs]
-    for job in (Job(run, folder / "members" / f"{run.label}.h5") for run in runs):
+    for job in (Job(run, path=folder / "members" / f"{run.label}.h5") for run in runs):
         # Another sweep's members and summary are replaced only by force.
         if job.path.exists() and not command.token:
             job.decide(options.resume)

@@ -8,11 +8,12 @@ import math
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import Any
 
 from kinpde.compute import cgroups
+from kinpde.compute.ranks import Ranks
 from kinpde.errors import refuse
 
 # Waking a thread takes tens of microseconds; smaller shares of work are not worth it.
@@ -32,17 +33,28 @@ def available() -> int:
 _count = available()
 
 
+def share_of(ranks: Ranks) -> int:
+    """The threads that each rank gets by default."""
+    return ranks.threads_each(available())
+
+
+def choose(count: int) -> int:
+    """Use at most `count` threads from now on. Returns the count before."""
+    global _count
+    previous, _count = _count, count
+    return previous
+
+
 @contextmanager
 def limit(count: int) -> Iterator[None]:
     """Use at most `count` threads inside the block."""
-    global _count
-    if count < 1:
+    if not count >= 1:
         raise refuse("threads", count, "must be at least 1")
-    previous, _count = _count, count
+    previous = choose(count)
     try:
         yield
     finally:
-        _count = previous
+        choose(previous)
 
 
 @cache
@@ -71,3 +83,26 @@ def share(kernel: Callable[..., Any], count: int, nanoseconds: float, *args: Any
     work(0)
     for other in others:
         other.result()
+
+
+@cache
+def _libraries() -> Any:
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def one_blas() -> AbstractContextManager[Any]:
+    """BLAS gets one thread inside the block, since its results may depend on the count."""
+    return _libraries().limit(limits=1)
+
+
+def with_one_blas(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function inside `one_blas`."""
+
+    def limited(*args: Any) -> Any:
+        with one_blas():
+            return function(*args)
+
+    return limited

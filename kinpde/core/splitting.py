@@ -1,4 +1,4 @@
-"""The orchestrator: a state, its operators, and the only time loop."""
+"""The orchestrator: a state, its operators, and the step that joins them."""
 
 import math
 from abc import ABC, abstractmethod
@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
 import numpy as np
+
+from kinpde.errors import InputError
 
 Splitting = Literal["lie", "strang"]
 # Looks at a run, on all ranks together, and words a notice for each thing that is doubtful.
@@ -36,6 +38,7 @@ class State(ABC):
     """What a solver evolves, and how it is reported and saved."""
 
     finished = False  # An operator sets this to end the run early.
+    now = 0.0  # the time at which the present operator's interval begins
 
     @abstractmethod
     def coordinates(self) -> dict[str, np.ndarray]:
@@ -51,6 +54,15 @@ class State(ABC):
 
     def prepare(self, shapes: Mapping[str, tuple[int, ...]], clock: "Clock") -> None:  # noqa: B027
         """Resize or migrate, if need be, before a saved snapshot of these shapes is copied in."""
+
+    def adopt(self, old: "State", clock: "Clock") -> None:
+        """Carry on from a state of the same kind, whose settings differ."""
+        saved = old.snapshot()
+        self.prepare({name: variable.values.shape for name, variable in saved.items()}, clock)
+        for name, variable in self.snapshot().items():
+            if name not in saved or saved[name].values.shape != variable.values.shape:
+                raise InputError(f"this change alters the size of the state ({name})")
+            variable.values[...] = saved[name].values
 
     def before_edit(self) -> None:  # noqa: B027
         """Get ready for a user's code to read and write the state. All ranks call this together."""
@@ -129,20 +141,33 @@ class Solver:
             clock.steps_left = max(1, math.ceil((target - clock.time) / limit))
             clock.dt = (target - clock.time) / clock.steps_left
         clock.steps_left -= 1
-        for operator, dt in self._sequence(clock):
+        for operator, delay, dt in self._sequence(clock):
+            self.state.now = clock.time + delay
             operator.advance(self.state, dt)
         clock.steps += 1
         clock.time = target - clock.steps_left * clock.dt
 
-    def _sequence(self, clock: Clock) -> list[tuple[Operator, float]]:
+    def settle(self, clock: Clock) -> None:
+        """Give the outermost operator the time that it is owed, as at an output time."""
+        if clock.owed:
+            self.state.now = clock.time - clock.owed
+            self.operators[0].advance(self.state, clock.owed)
+            clock.owed = 0.0
+
+    def _sequence(self, clock: Clock) -> list[tuple[Operator, float, float]]:
+        """Each operator, when its interval begins from the start of the step, and its length."""
         if self.splitting == "lie" or len(self.operators) < 2:
-            return [(operator, clock.dt) for operator in self.operators]
+            return [(operator, 0.0, clock.dt) for operator in self.operators]
         outer, *middle, inner = self.operators
         half = clock.dt / 2
-        halves = [(operator, half) for operator in middle]
-        sequence = [(outer, clock.owed + half), *halves, (inner, clock.dt), *halves[::-1]]
+        sequence = [
+            (outer, -clock.owed, clock.owed + half),
+            *((operator, 0.0, half) for operator in middle),
+            (inner, 0.0, clock.dt),
+            *((operator, half, half) for operator in middle[::-1]),
+        ]
         clock.owed = half if clock.steps_left else 0.0
-        return sequence if clock.steps_left else [*sequence, (outer, half)]
+        return sequence if clock.steps_left else [*sequence, (outer, half, half)]
 
 
 class Observer(Protocol):
@@ -153,26 +178,3 @@ class Observer(Protocol):
 
     def at_frame(self, state: State, clock: Clock, last: bool) -> None:
         """Called at each output time, and where the state says that it is finished."""
-
-
-def integrate(
-    solver: Solver,
-    times: Sequence[float],
-    observers: Iterable[Observer] = (),
-    clock: Clock | None = None,
-) -> Clock:
-    """Advance through the increasing output `times`, from zero or from a saved clock."""
-    clock, state, observers = clock or Clock(), solver.state, list(observers)
-    for target in times:
-        if target < clock.time:
-            continue
-        while clock.time < target and not state.finished:
-            solver.step(clock, target)
-            if clock.time < target and not state.finished:
-                for observer in observers:
-                    observer.after_step(state, clock)
-        for observer in observers:
-            observer.at_frame(state, clock, state.finished or target == times[-1])
-        if state.finished:
-            break
-    return clock

@@ -1,14 +1,25 @@
 """The box that a problem lives in, and its uniform grid of cells."""
 
 import math
-from typing import Literal, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, PlainValidator, model_validator
 
 from kinpde.core.section import PositiveCount, Real, Section
+from kinpde.domain.boundaries import as_setting, boundary_of
+from kinpde.domain.boundaries.base import Boundary
 
-Boundary = Literal["periodic", "outflow", "reflect", "unbounded"]
+
+def _axis_setting(entry: Any) -> Any:
+    if not isinstance(entry, list | tuple):
+        return as_setting(entry)
+    if len(entry) != 2:
+        raise ValueError("should be one side, or a pair [low, high]")
+    low, high = map(as_setting, entry)
+    if low != high and {"periodic", "unbounded"} & {str(low), str(high)}:
+        raise ValueError("periodic and unbounded hold for both ends of an axis, or for neither")
+    return low if low == high else [low, high]
 
 
 class Domain(Section):
@@ -17,7 +28,7 @@ class Domain(Section):
     lower: list[Real] = Field(default=[], max_length=3)
     upper: list[Real] = []
     cells: list[PositiveCount] = []
-    boundary: list[Boundary] = []
+    boundary: list[Annotated[Any, PlainValidator(_axis_setting)]] = []
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -31,6 +42,20 @@ class Domain(Section):
                 f"upper = {self.upper} must exceed lower = {self.lower} by a finite length"
             )
         return self
+
+    def ends(self, axis: int) -> tuple[Boundary, Boundary]:
+        """The boundaries at the low and the high end of an axis."""
+        entry = self.boundary[axis]
+        low, high = entry if isinstance(entry, list) else (entry, entry)
+        return boundary_of(low), boundary_of(high)
+
+    def each_side(self) -> list[tuple[int, bool, Boundary]]:
+        """(axis, whether it is the high end, boundary) for all sides."""
+        return [(a, bool(n), end) for a in range(self.ndim) for n, end in enumerate(self.ends(a))]
+
+    def wraps(self, axis: int) -> bool:
+        """Whether an axis is periodic."""
+        return self.boundary[axis] == "periodic"
 
     @property
     def ndim(self) -> int:
@@ -65,6 +90,11 @@ class Domain(Section):
     def points(self) -> list[np.ndarray]:
         """Each coordinate of every cell centre, as arrays of shape `cells`."""
         return list(np.meshgrid(*self.centres().values(), indexing="ij"))
+
+    def variables(self) -> dict[str, np.ndarray]:
+        """The same by name, each in a shape that only broadcasts to `cells`."""
+        grids = np.meshgrid(*self.centres().values(), indexing="ij", sparse=True)
+        return dict(zip(self.axes, grids, strict=True))
 
     def edges(self) -> list[np.ndarray]:
         """The cell faces along each axis."""

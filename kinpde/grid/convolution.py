@@ -14,7 +14,7 @@ class Convolution:
     """out[n](x) = Σ_d stencils[n](d) values[n](x + d), for arrays (n, *cells) on each rank.
 
     A stencil has an odd length along each axis. Values wrap on periodic axes, continue unchanged
-    past outflow ends, and are zero behind walls and in unbounded space.
+    past open ends, and are zero behind walls and in unbounded space.
     """
 
     def __init__(self, field: Field, stencils: np.ndarray) -> None:
@@ -36,11 +36,11 @@ class Convolution:
         """The cell that supplies each place of a window along an axis, or −1 for zero."""
         domain, reach = self._field.domain, self._reach[axis]
         wanted, count = np.arange(own.start - reach, own.stop + reach), domain.cells[axis]
-        if domain.boundary[axis] == "periodic":
+        if domain.wraps(axis):
             return wanted % count
-        if domain.boundary[axis] == "outflow":
-            return np.clip(wanted, 0, count - 1)
-        return np.where((wanted >= 0) & (wanted < count), wanted, -1)
+        low, high = (end.closed or end.rule == "empty" for end in domain.ends(axis))
+        hidden = (low & (wanted < 0)) | (high & (wanted >= count))
+        return np.where(hidden, -1, np.clip(wanted, 0, count - 1))
 
     def _plan_window(self) -> None:
         """Work out which rows along x go to which rank; the reach may span several."""

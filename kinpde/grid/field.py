@@ -1,5 +1,7 @@
 """Components on a 0D, 1D or 2D grid, with ghost cells filled from boundaries and other ranks."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from kinpde.compute.jit import kernel
@@ -26,11 +28,13 @@ class Field:
         self.rows = self.cells[0] if domain.ndim == 2 else 1
         self.columns = self.cells[-1] if domain.ndim else 1
         self.first_row = GHOSTS if domain.ndim == 2 else 0
-        count, self._mirrors = len(mirrors[0][0]), mirrors
+        count, self.mirrors = len(mirrors[0][0]), mirrors
         self.data = aligned_zeros(
             count, self.rows + 2 * self.first_row, padded(self.columns) + WIDTH
         )
         self._rules = [self._ghost_rule(axis) for axis in range(domain.ndim)]
+        # Per axis, what fills the ghosts of sides that have no rule.
+        self.beyond: list[list[Callable[[], None]]] = [[] for _ in self.cells]
 
     @property
     def interior(self) -> np.ndarray:
@@ -55,6 +59,11 @@ class Field:
         view = planes[:, rows, GHOSTS : GHOSTS + self.columns]
         return view.squeeze(tuple(range(1, 3 - self.domain.ndim)))
 
+    def with_ghosts(self) -> np.ndarray:
+        """The view (*cells and their ghosts, component)."""
+        view = self.data[..., : self.columns + 2 * GHOSTS]
+        return np.moveaxis(view if self.domain.ndim == 2 else view[:, 0], 0, -1)
+
     def own_part(self, values: np.ndarray) -> np.ndarray:
         """This rank's part of an array over the whole domain."""
         return values[self.own] if self.domain.ndim else values
@@ -67,9 +76,9 @@ class Field:
     def open_sides(self) -> np.ndarray:
         """1 where mass may leave the domain: (across rows, along a row) × (low, high)."""
         sides = np.zeros((2, 2))
-        for axis, kind in enumerate(self.domain.boundary):
-            if kind in ("outflow", "unbounded"):
-                sides[2 - self.domain.ndim + axis] = self._at_boundary(axis)
+        for axis, high, boundary in self.domain.each_side():
+            if boundary.rule not in ("wrap", "mirror"):
+                sides[2 - self.domain.ndim + axis, int(high)] = self.at_boundary(axis)[high]
         return sides
 
     def fill_ghosts(self) -> None:
@@ -82,6 +91,8 @@ class Field:
                 above = self.ranks.shift(lines[:, GHOSTS : 2 * GHOSTS], -1)
                 lines[:, count + GHOSTS : count + 2 * GHOSTS] = above
             _copy_ghosts(lines, *rule)
+            for fill in self.beyond[axis]:
+                fill()
 
     def locate_nonfinite(self, data: np.ndarray) -> str | None:
         """The first cell that holds NaN or infinity in an array that is laid out as `data`."""
@@ -98,28 +109,30 @@ class Field:
         place = ", ".join(f"{name} = {values[i]:.6g}" for (name, values), i in centres)
         return f"the cell at {place}" if place else "the homogeneous distribution"
 
-    def _at_boundary(self, axis: int) -> tuple[bool, bool]:
+    def at_boundary(self, axis: int) -> tuple[bool, bool]:
+        """Whether this rank holds the low and the high end of an axis."""
         if axis:
             return True, True
         return self.ranks.rank == 0, self.ranks.rank == self.ranks.size - 1
 
     def _ghost_rule(self, axis: int) -> tuple[np.ndarray, ...]:
         """Each ghost line's index, its source line, and per component the partner and sign."""
-        kind, count = self.domain.boundary[axis], self.cells[axis]
+        count, wraps = self.cells[axis], self.domain.wraps(axis)
         length = self.data.shape[3 - self.domain.ndim + axis]
         ghosts = np.r_[-GHOSTS:0, count : length - GHOSTS]
-        low, high = self._at_boundary(axis)
-        if axis == 0 and kind == "periodic" and self.ranks.size > 1:
+        low, high = self.at_boundary(axis)
+        if axis == 0 and wraps and self.ranks.size > 1:
             low = high = False
         ghosts = ghosts[np.where(ghosts < 0, low, high | (ghosts >= count + GHOSTS))]
-        flipped = (ghosts // count % 2 == 1) & (kind == "reflect")
-        if kind in ("periodic", "reflect"):
-            sources = np.where(flipped, count - 1 - ghosts % count, ghosts % count)
-        else:
-            sources = np.clip(ghosts, 0, count - 1)
-        partner, sign = self._mirrors[axis]
+        rules = np.where(ghosts < 0, *(str(end.rule) for end in self.domain.ends(axis)))
+        flipped = (ghosts // count % 2 == 1) & (rules == "mirror")
+        folded = np.where(flipped, count - 1 - ghosts % count, ghosts % count)
+        sources = np.where(
+            np.isin(rules, ("wrap", "mirror")), folded, np.clip(ghosts, 0, count - 1)
+        )
+        partner, sign = self.mirrors[axis]
         partners = np.where(flipped[:, None], partner, np.arange(len(partner)))
-        signs = np.where(flipped[:, None], sign, 0.0 if kind == "unbounded" else 1.0)
+        signs = np.where(flipped[:, None], sign, 1.0 * (rules != "empty")[:, None])
         return ghosts + GHOSTS, sources + GHOSTS, partners, signs
 
 

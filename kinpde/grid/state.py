@@ -7,6 +7,7 @@ import numpy as np
 
 from kinpde.core.splitting import State, Variable, diagnostics
 from kinpde.grid.field import Field
+from kinpde.grid.sides import OwnSide
 
 # A deficit of this share of the peak density is no longer an error of truncation.
 _UNPHYSICAL = 1e-3
@@ -22,6 +23,20 @@ class GridState(State):
         self.field, self.domain = field, field.domain
         self.outflow, self.added = np.zeros(()), np.zeros(())  # Users' operators add mass.
         self.initial_mass = np.array(self.integral(self.moments()[0]))
+        self.side_time = 0.0  # at which the boundaries are next asked
+        sides = self.domain.each_side()
+        self._is_open = any(boundary.rule not in ("wrap", "mirror") for _, _, boundary in sides)
+        for axis, high, boundary in sides:
+            if not boundary.rule and field.at_boundary(axis)[high]:
+                field.beyond[axis].append(OwnSide(self, axis, high, boundary))
+
+    def equilibrium(self, density: np.ndarray, heading: np.ndarray) -> np.ndarray:
+        """The field's values (..., value) at rest about unit headings (..., component)."""
+        raise NotImplementedError
+
+    def quadrature(self) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """The velocity and the weight of each of the field's values, if they are those of f."""
+        return None, None
 
     @abstractmethod
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
@@ -29,7 +44,7 @@ class GridState(State):
 
     def add_outflow(self, mass: float) -> None:
         """Record the mass that this rank lost through open sides; all ranks call this together."""
-        if {"outflow", "unbounded"} & set(self.domain.boundary):
+        if self._is_open:
             self.outflow += self.field.ranks.sum(mass)
 
     def coordinates(self) -> dict[str, np.ndarray]:

@@ -41,7 +41,7 @@ class Transport(Operator):
         return ((1 - courants) ** 2).prod(axis=1).min()
 
     def advance(self, state: GridState, dt: float) -> None:
-        field = state.field
+        field, state.side_time = state.field, state.now + dt / 2
         field.fill_ghosts()
         threads.share(
             _limited_upwind if self._order == 2 else _donor_cell,

@@ -1,4 +1,4 @@
-"""The initial states that a case gives by a formula."""
+"""The initial states that have a name."""
 
 import math
 

@@ -12,12 +12,13 @@ import numpy as np
 from kinpde.compute.ranks import row_blocks
 from kinpde.domain.box import Domain
 from kinpde.errors import InputError, blaming, refuse
+from kinpde.initial.formulas import from_formulas
 from kinpde.initial.readers.arrays import from_arrays
 from kinpde.initial.readers.frames import chosen_frame, from_frame, onto_domain
 from kinpde.initial.readers.tables import Columns, read_columns
 from kinpde.initial.shapes import fields_of
 from kinpde.initial.start import Fields, Sample, Start
-from kinpde.models.initial import File, Function, Mixture
+from kinpde.models.initial import File, Formulas, Function, Mixture
 from kinpde.models.problem import Problem
 from kinpde.store.reader import Result
 
@@ -29,6 +30,8 @@ def load_start(problem: Problem, for_particles: bool, function: InitialFunction 
     initial, domain = problem.initial, problem.domain
     if isinstance(initial, Mixture):
         return initial
+    if isinstance(initial, Formulas):
+        return from_formulas(initial, problem, for_particles)
     if isinstance(initial, Function):
         if function is None:
             raise refuse(

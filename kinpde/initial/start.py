@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
+from kinpde.domain.box import Domain
 from kinpde.models.initial import Mixture
 
 
@@ -38,9 +39,13 @@ class Fields:
     heading: np.ndarray
     measured: bool = False
     f: Distribution | None = None
+    kappa: np.ndarray | None = None  # the concentration, where it was given
+    grid: Domain | None = None  # finer than the case's, for sampling particles
 
     def concentration(self, temperature: float, sphere: bool = False) -> np.ndarray:
         """Per cell, κ of the law exp(κ cos(θ − θ̄)) that has this polarisation."""
+        if self.kappa is not None:
+            return np.maximum(self.kappa, 1e-100)
         if not self.measured:
             return np.full(self.density.shape, 1 / temperature)
         wanted = np.clip(

@@ -20,7 +20,7 @@ def placed(position: np.ndarray, domain: Domain) -> np.ndarray:
     inside = position.copy()
     for axis, (low, high) in enumerate(zip(domain.lower, domain.upper, strict=True)):
         outside = (position[:, axis] < low) | (position[:, axis] > high)
-        if outside.any() and domain.boundary[axis] != "periodic":
+        if outside.any() and not domain.wraps(axis):
             row = int(outside.argmax())
             raise InputError(f"initial: particle {row} at {position[row]} is outside the domain")
         inside[outside, axis] = low + (position[outside, axis] - low) % (high - low)
@@ -69,16 +69,12 @@ def distribution_rows(
 
         return from_given
     sharpest = max(1 / temperature, space.n_theta**2 / 64) * (1 + 1e-9)
-    concentration = np.minimum(fields.concentration(temperature), sharpest)
+    concentration = fields.concentration(temperature)
+    if fields.kappa is None:
+        concentration = np.minimum(concentration, sharpest)
     density, angle, concentration = np.atleast_1d(*density_and_angle(fields, domain), concentration)
 
-    def von_mises(rows: slice) -> np.ndarray:
-        f = np.exp(
-            concentration[rows, ..., None] * (np.cos(space.theta - angle[rows, ..., None]) - 1)
-        )
-        return f * (density[rows] / (f.sum(axis=-1) * space.weights[0]))[..., None]
-
-    return von_mises
+    return lambda rows: space.von_mises(density[rows], angle[rows], concentration[rows])
 
 
 def _on_angles(values: np.ndarray, given: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from kinpde.initial.start import (
     with_components,
 )
 from kinpde.initial.to_grid import as_fields, placed
-from kinpde.models.alignment import Ptwa
+from kinpde.models.alignment import Alignment
 from kinpde.models.initial import Mixture
 from kinpde.models.problem import Problem
 from kinpde.particles.box import Box
@@ -44,10 +44,12 @@ def reservoirs(
     """For `OpenEnds`: a sample of the cells at each open side, and their mass per depth."""
     rng, domain = random_source(problem.seed, 2), problem.domain
     fields, found = as_fields(start, domain), {}
-    for axis in (axis for axis, kind in enumerate(domain.boundary) if kind == "outflow"):
-        for side in (0, 1):
-            layer, at = np.zeros(domain.cells), (*(slice(None),) * axis, -side)
-            layer[at] = fields.density[at]
+    domain = fields.grid or domain
+    for axis, high, boundary in domain.each_side():
+        if boundary.rule == "extend":
+            side = int(high)
+            layer = np.zeros(domain.cells)
+            np.moveaxis(layer, axis, 0)[-side] = fields.density.take(-side, axis)
             weights = layer if layer.any() else layer + 1
             sample = _sample_fields(fields, weights, problem, _RESERVOIR_SIZE, len(box.sides), rng)
             mass = layer.sum() * domain.cell_volume / domain.spacing[axis]
@@ -65,10 +67,11 @@ def swarm_sample(start: Start, problem: Problem, count: int) -> Sample:
         return Sample(
             position, with_components(start.velocity, domain.ndim), start.mass, start.label
         )
+    domain = start.grid or domain
     cells, position, mass = _sample_cells(start.density, domain, count, rng)
     if start.f and "v" in start.f.axes:
         velocity = _sample_velocity_axes(start.f, cells, domain, rng)
-    elif start.measured and problem.initial.kind != "file":  # "uniform": heading everywhere
+    elif (start.measured and problem.initial.kind != "file") or start.kappa is not None:
         return _sample_fields(start, start.density, problem, count, domain.ndim, rng)
     else:
         velocity = start.heading.reshape(start.density.size, -1)[cells]
@@ -90,8 +93,8 @@ def _planes(sample: Sample, problem: Problem, box: Box, rng: np.random.Generator
         )
     direction /= speed
     curvature = None
-    if isinstance(problem.model, Ptwa):
-        spread = problem.model.curvature_spread
+    if isinstance(problem.model, Alignment) and problem.model.curvature:
+        spread = problem.model.curvature.spread
         curvature = rng.normal(0, spread, count) if sample.curvature is None else sample.curvature
     return as_planes(position, direction, curvature)
 
@@ -120,9 +123,10 @@ def _sample_fields(
     rng: np.random.Generator,
 ) -> Sample:
     """Unit velocities from f, or else from the von Mises–Fisher law of each cell."""
-    cells, position, mass = _sample_cells(density, problem.domain, count, rng)
+    domain = fields.grid or problem.domain
+    cells, position, mass = _sample_cells(density, domain, count, rng)
     if fields.f and "theta" in fields.f.axes:
-        angle, *curvature = _sample_velocity_axes(fields.f, cells, problem.domain, rng).T
+        angle, *curvature = _sample_velocity_axes(fields.f, cells, domain, rng).T
         direction = with_components(unit_vectors(angle), dimensions)
         return Sample(position, direction, mass, curvature=curvature[0] if curvature else None)
     temperature = getattr(problem.model, "temperature", _COLD)

@@ -23,9 +23,13 @@ def phase_density(
     if isinstance(start, Fields) and start.f and "v" in start.f.axes:
         old = start.f.axes["v"]
         old_faces = np.r_[old, 2 * old[-1] - old[-2]] - (old[1] - old[0]) / 2
-        f = regrid(np.asarray(start.f.values[own]), [edges, old_faces], [edges, faces])
-        expected = start.density[own].sum() * domain.cell_volume
-        shares, total = f * dv * domain.cell_volume, start.density.sum() * domain.cell_volume
+        grid = start.grid or domain
+        finer = grid.cells[0] // domain.cells[0]
+        rows = slice(finer * own.start, finer * own.stop)
+        old_edges = grid.edges()[0][rows.start : rows.stop + 1]
+        f = regrid(np.asarray(start.f.values[rows]), [old_edges, old_faces], [edges, faces])
+        expected = start.density[rows].sum() * grid.cell_volume
+        shares, total = f * dv * domain.cell_volume, start.density.sum() * grid.cell_volume
     elif isinstance(start, Mixture) and (factors := _gaussian_factors(start, edges, faces)):
         shares = np.sum([np.outer(*pair) for pair in factors], axis=0)
         expected, total = sum(in_space.sum() for in_space, _ in factors), 1.0

@@ -1,109 +1,97 @@
-"""Continuous-time alignment at unit speed: the Vicsek model and curvature control."""
+"""Agents that align their headings in continuous time: what solvers may ask of such a model."""
 
-import math
-from typing import Literal, Self
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import numpy as np
-from pydantic import model_validator
 
-from kinpde.core.section import NonNegative, Positive, Real, Section
-
-
-class DiskPotential(Section):
-    """V(x) = strength · max(0, |x − centre| − radius)² / 2, which turns agents back to a disk."""
-
-    kind: Literal["disk"] = "disk"
-    centre: list[Real]
-    radius: NonNegative
-    strength: Real = 1.0
-
-    def force(self, points: np.ndarray) -> np.ndarray:
-        """−∇V at points of shape (axis, ...), in the same shape."""
-        offset = (points.T - self.centre).T
-        distance = np.sqrt((offset**2).sum(axis=0))
-        excess = np.maximum(distance - self.radius, 0)
-        return offset * (-self.strength * excess / np.maximum(distance, 1e-300))
+from kinpde.coefficients.vicsek_gci import Coefficients
+from kinpde.core.section import NonNegative, Positive
+from kinpde.models.base import Model
+from kinpde.models.potentials import DiskPotential
 
 
-class _Alignment(Section):
+class Curvature(NamedTuple):
+    """A turning rate κ that relaxes at the rate `damping`/ε, with the deviation `spread`."""
+
+    damping: float
+    spread: float
+
+
+@dataclass(frozen=True)
+class AngularCalculus:
+    """Matrices on the waves e^(ik(θ − θ̄)), |k| < `modes`, from which a model builds its Q.
+
+    With curvature, Q acts on as many sets of waves as there are Hermite `degrees`.
+    """
+
+    modes: int
+    degrees: int
+
+    @property
+    def derivative(self) -> np.ndarray:
+        """∂θ."""
+        return np.diag(1j * np.arange(1 - self.modes, self.modes))
+
+    def times(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Multiplication by an odd function of θ − θ̄."""
+        count, k = 8 * self.modes, np.arange(1 - self.modes, self.modes)
+        series = np.fft.fft(function(np.arange(count) * (2 * np.pi / count))).imag / count
+        # Rounding makes a plain sine exact.
+        return 1j * series.round(14)[np.subtract.outer(k, k)]
+
+
+class Collisions(NamedTuple):
+    """Q = `free` + `alignment` with θ̄ frozen, and the decay rate of the mode k = `modes`."""
+
+    free: np.ndarray
+    alignment: np.ndarray
+    nyquist_rate: float
+
+
+class Alignment(Model):
+    """∂t f + ω·∇f = Q(f)/ε, where Q turns headings toward the direction θ̄ of the flux."""
+
     epsilon: NonNegative = 1.0
     radius: Positive | None = None
     potential: DiskPotential | None = None
 
-
-class Vicsek(_Alignment):
-    """dx = ω dt, dω = P(Ω dt/ε − ∇V dt + √(2σ/ε) dB), with P the projection across ω.
-
-    Ω is the direction of the neighbours' flux. Gamba, Haack and Motsch, "Spectral method for a
-    kinetic swarming model", (2.1) and (2.10).
-    """
-
-    name: Literal["vicsek"] = "vicsek"
-    sigma: Positive
+    family: ClassVar[str] = "alignment"
+    temperature_keys: ClassVar[str]  # as a message names them
 
     @property
     def temperature(self) -> float:
-        """σ in the equilibrium exp(cos θ / σ)."""
-        return self.sigma
+        """T of the von Mises law exp(cos θ / T) that is, or is nearest to, the equilibrium."""
+        raise NotImplementedError
+
+    @property
+    def is_von_mises(self) -> bool:
+        """Whether the torque is a sine, so that the equilibrium is exactly that law."""
+        return True
 
     @property
     def alignment_time(self) -> float:
-        """The time over which a heading relaxes."""
-        return self.epsilon
-
-
-class Dimensional(Section):
-    """dx = c τ dt, dθ = c κ dt, dκ = a (ν κ̄ − κ) dt + b dB: Degond and Motsch, (2.1)–(2.3)."""
-
-    c: Positive
-    a: Positive
-    nu: Positive
-    b: Positive
-
-
-class Ptwa(_Alignment):
-    """dθ = κ dt/ε, dκ = λ (sin(θ̄ − θ) − κ) dt/ε + α √(2/ε) dB.
-
-    Degond and Motsch, "A macroscopic model for a system of swarming agents using curvature
-    control", (2.6)–(2.9). Lengths are in units of 1/ν and times in units of 1/(c ν).
-    """
-
-    name: Literal["ptwa"] = "ptwa"
-    lam: Positive | None = None
-    alpha: Positive | None = None
-    dimensional: Dimensional | None = None
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if [self.lam, self.alpha].count(None) != (2 if self.dimensional else 0):
-            raise ValueError("give either lam and alpha, or dimensional = { c, a, nu, b }")
-        return self
+        """The shortest time over which a heading changes."""
+        raise NotImplementedError
 
     @property
-    def scaled(self) -> tuple[float, float]:
-        """(λ, α). From dimensional parameters, λ = a/(c ν) and α² = b²/(2 c ν³)."""
-        if given := self.dimensional:
-            return given.a / (given.c * given.nu), given.b / math.sqrt(2 * given.c * given.nu**3)
-        assert self.lam and self.alpha
-        return self.lam, self.alpha
+    def curvature(self) -> Curvature | None:
+        """None if the torque acts on the heading itself."""
+        return None
 
-    @property
-    def temperature(self) -> float:
-        """α²/λ², which takes the place of σ in the equilibrium."""
-        lam, alpha = self.scaled
-        return (alpha / lam) ** 2
+    def collisions(self, calculus: AngularCalculus) -> Collisions:
+        """Q as matrices."""
+        raise NotImplementedError
 
-    @property
-    def curvature_spread(self) -> float:
-        """α/√λ, the standard deviation of κ at equilibrium."""
-        lam, alpha = self.scaled
-        return alpha / math.sqrt(lam)
+    def coefficients(self) -> Coefficients:
+        """c1, c2 and the pressure of the limit ε → 0."""
+        raise NotImplementedError
 
-    @property
-    def alignment_time(self) -> float:
-        """The shortest of the times of damping, of swinging and of free turning."""
-        lam, _ = self.scaled
-        return self.epsilon / max(lam, math.sqrt(lam), self.curvature_spread)
+    def at_temperature(self, temperature: float) -> "Alignment":
+        """The same model with more or less noise."""
+        raise NotImplementedError
 
-
-Alignment = Vicsek | Ptwa
+    def gci_series(self, modes: int) -> np.ndarray | None:
+        """The first sine coefficients of the GCI, up to a factor, if they have a closed form."""
+        return None

@@ -1,8 +1,9 @@
 """The discrete-time Vicsek model, with leaders that each guide a limited number of followers."""
 
-from typing import Literal
+from typing import ClassVar, Literal
 
 from kinpde.core.section import Count, Fraction, NonNegative, Positive, PositiveCount, Section
+from kinpde.models.base import Model
 
 
 class GuidingLeaders(Section):
@@ -26,12 +27,15 @@ class Stop(Section):
     every: PositiveCount = 5
 
 
-class DiscreteVicsek(Section):
+class DiscreteVicsek(Model):
     """θ ← Arg Σ e^(iθ_j) + U[−noise/2, noise/2] over neighbours, then x ← x + speed · dt · e^(iθ).
 
     Vectorial noise adds a random unit vector, times `noise`, to the neighbours' mean velocity. The
     swarm counts as ordered at a polarisation of `threshold`. Time averages begin after `burn_in`.
     """
+
+    family: ClassVar[str] = "discrete"
+    fixed: ClassVar[tuple[str, ...]] = ("dt", "leaders.count", "leaders.placement")
 
     name: Literal["discrete_vicsek"] = "discrete_vicsek"
     speed: NonNegative

@@ -1,9 +1,10 @@
 """The kinds of initial state that a case can name."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
+from kinpde.core.formula import AXES, formula_in
 from kinpde.core.section import (
     Fraction,
     NonNegative,
@@ -67,6 +68,30 @@ class Harmonic(Section):
     mode: Annotated[PositiveCount, Field(le=60)] = 2
     amplitude: Fraction = 1.0
     perturbation: Fraction = 1e-3
+
+
+class Formulas(Section):
+    """`density` with headings about `angle`, or the distribution `f`, as formulas in place.
+
+    Headings follow exp(κ cos(θ − angle)), where κ is `concentration` or the model's own. In three
+    components `elevation` lifts the mean heading out of the xy plane.
+    """
+
+    kind: Literal["formula"] = "formula"
+    density: Annotated[Any, formula_in(*AXES, lowest=0)] = None
+    angle: Annotated[Any, formula_in(*AXES)] = None
+    elevation: Annotated[Any, formula_in(*AXES)] = None
+    concentration: Annotated[Any, formula_in(*AXES, lowest=0)] = None
+    f: Annotated[Any, formula_in(*AXES, "theta", "v", lowest=0)] = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        others = self.density, self.angle, self.elevation, self.concentration
+        if self.f is not None and any(value is not None for value in others):
+            raise ValueError("give either f, or density and angle")
+        if self.f is None and self.angle is None and self.concentration != 0:
+            raise ValueError("needs an angle, or concentration = 0 for all headings alike, or f")
+        return self
 
 
 class Gaussian(Section):
@@ -150,4 +175,4 @@ class Function(Section):
     kind: Literal["function"] = "function"
 
 
-Initial = Riemann | Uniform | Wave | Harmonic | Mixture | File | Function
+Initial = Riemann | Uniform | Wave | Harmonic | Formulas | Mixture | File | Function

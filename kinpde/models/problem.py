@@ -1,20 +1,28 @@
 """The problem that a case poses, whatever solves it."""
 
+import operator
 from decimal import Decimal
-from typing import Annotated, Self
+from functools import reduce
+from typing import TYPE_CHECKING, Annotated, Self
 
 from pydantic import Field, model_validator
 
-from kinpde.core.section import Count, Positive, PositiveCount, Real, Section
+from kinpde.core.formula import AXES, codes_in
+from kinpde.core.section import Count, Positive, PositiveCount, Real, Section, dumped
 from kinpde.domain.box import Domain
 from kinpde.errors import refuse
-from kinpde.models.alignment import Ptwa, Vicsek
-from kinpde.models.discrete import DiscreteVicsek
+from kinpde.models.alignment import Alignment
+from kinpde.models.base import Model, models
 from kinpde.models.initial import Initial, Mixture, Riemann, Swirl, Torus, Uniform
 from kinpde.models.leaders import TargetRates
 from kinpde.models.swarm import Swarm
 
 _MOST_FRAMES = 10**6
+
+if TYPE_CHECKING:
+    AnyModel = Model
+else:
+    AnyModel = reduce(operator.or_, models().values())
 
 
 class Time(Section):
@@ -31,11 +39,16 @@ class Time(Section):
         return self
 
     def frames(self) -> list[float]:
-        """The output times. They are multiplied as decimals, so 3 × 0.1 is 0.3."""
+        """The output times."""
         step, count = Decimal(repr(self.save_every or self.end)), 0
         if self.save_every:
             count = int(self.end / self.save_every * (1 - 1e-12))
         return [float(step * k) for k in range(count + 1)] + [self.end]
+
+
+def next_multiple(every: float, time: float) -> float:
+    """The first multiple after a time. It is formed as a decimal, so 3 × 0.1 is 0.3."""
+    return float(Decimal(repr(float(every))) * (int(time / every * (1 + 1e-12)) + 1))
 
 
 class Output(Section):
@@ -57,7 +70,7 @@ class Problem(Section):
     """A case without its runs, solvers and sweep."""
 
     seed: Count = 0
-    model: Annotated[Vicsek | Ptwa | Swarm | DiscreteVicsek, Field(discriminator="name")]
+    model: Annotated[AnyModel, Field(discriminator="name")]
     domain: Domain = Domain()
     initial: Annotated[Initial, Field(discriminator="kind")] = Uniform()
     time: Time | None = None
@@ -70,6 +83,10 @@ class Problem(Section):
         for key, vector in self._vectors().items():
             if len(vector) != domain.ndim:
                 raise refuse(key, vector, f"needs one entry for each of {domain.ndim} axes")
+        for key, code in codes_in(dumped(self)):
+            for name in sorted(getattr(code, "names", set()) & {*AXES} - {*domain.axes}):
+                axes = ", ".join(domain.axes) or "none"
+                raise refuse(key, str(code), f"uses {name}, but the domain's axes are: {axes}")
         if isinstance(initial, Riemann):
             if initial.axis not in domain.axes:
                 raise refuse("initial.axis", initial.axis, f"the domain's axes are {domain.axes}")
@@ -83,10 +100,15 @@ class Problem(Section):
                     raise refuse(f"initial.groups.{number}", part.shape, "needs two or three axes")
         return self
 
+    @property
+    def components(self) -> int:
+        """How many a velocity has."""
+        return self.domain.ndim if self.model.family == "swarm" else max(2, self.domain.ndim)
+
     def _vectors(self) -> dict[str, list[float]]:
         """Every setting that must have one entry per axis."""
         model, vectors = self.model, {}
-        if isinstance(model, Vicsek | Ptwa) and model.potential:
+        if isinstance(model, Alignment) and model.potential:
             vectors["model.potential.centre"] = model.potential.centre
         if isinstance(model, Swarm) and model.roost:
             vectors["model.roost.centre"] = model.roost.centre

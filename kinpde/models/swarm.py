@@ -6,11 +6,12 @@ to a partner, r = |d|, and w is the partner's velocity.
 """
 
 import math
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
 from kinpde.core.section import Fraction, NonNegative, Positive, PositiveFraction, Real, Section
+from kinpde.models.base import Model
 from kinpde.models.leaders import Leaders
 
 
@@ -88,12 +89,14 @@ class Cone(Section):
         return self
 
 
-class Swarm(Section):
+class Swarm(Model):
     """The terms of one swarm. `epsilon` is the strength of a binary interaction.
 
     `cucker_smale` is H(r)(w − v). `motsch_tadmor` is the same over the mean influence H̄(x).
     `noise` is σ in (3.14). With `topological_mass`, partners are that share of nearest agents.
     """
+
+    family: ClassVar[str] = "swarm"
 
     name: Literal["swarm"] = "swarm"
     epsilon: Positive = 0.01

@@ -22,7 +22,8 @@ class Box(NamedTuple):
 def box_of(domain: Domain, dimensions: int = 0, width: float = 1.0) -> Box:
     """The domain's box. Axes that it lacks, up to `dimensions`, are periodic strips."""
     extra = max(0, dimensions - domain.ndim)
-    kinds = [{"periodic": PERIODIC, "reflect": REFLECT}.get(kind, OPEN) for kind in domain.boundary]
+    known = {"periodic": PERIODIC, "reflect": REFLECT}  # Other sides act after a move.
+    kinds = [known.get(str(entry), OPEN) for entry in domain.boundary]
     return Box(
         np.array(domain.lower + [0.0] * extra),
         np.array(domain.sides + [width] * extra),

@@ -62,11 +62,13 @@ def _common_frames(results: list[Result]) -> tuple[np.ndarray, np.ndarray]:
     shared = rounded[0]
     for times in rounded:
         shared = np.intersect1d(shared, times)
+    if not len(shared):
+        raise InputError(f"{', '.join(r.origin for r in results)}: have stored no common time")
     return shared, np.stack([np.searchsorted(times, shared) for times in rounded], axis=1)
 
 
 def _common_edges(results: list[Result]) -> list[np.ndarray]:
-    domains, paths = [domain_of(r) for r in results], ", ".join(str(r.path) for r in results)
+    domains, paths = [domain_of(r) for r in results], ", ".join(r.origin for r in results)
     if len({domain.ndim for domain in domains}) > 1:
         raise InputError(f"{paths}: differ in their number of space axes")
     edges = []
@@ -82,7 +84,7 @@ def _common_edges(results: list[Result]) -> list[np.ndarray]:
 def _distances(results: list[Result], frames: np.ndarray, field: str) -> list[list[float]]:
     for result in results:
         if field not in result:
-            raise InputError(f"{result.path}: holds no {field}")
+            raise InputError(f"{result.origin}: holds no {field}")
     edges = _common_edges(results)
     reference, *others = (
         regrid(result.read(field, int(frame)), domain_of(result).edges(), edges)

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from kinpde.models.alignment import Alignment, Ptwa, Vicsek
+from kinpde.models.alignment import Alignment
+from kinpde.models.base import models
 from kinpde.post.runs import domain_of, has_frame
 from kinpde.store.reader import Result
 
@@ -108,7 +109,7 @@ def c2(result: Result, frame: int) -> Curve:
 
 def von_mises(result: Result, frame: int) -> Curve:
     """The equilibrium that `distribution` tends to."""
-    if not (model := _alignment_model(result)):
+    if not ((model := _alignment_model(result)) and model.is_von_mises):
         return None
     theta = np.linspace(-math.pi, math.pi, 400, endpoint=False)
     law = np.exp((np.cos(theta) - 1) / model.temperature)
@@ -117,7 +118,9 @@ def von_mises(result: Result, frame: int) -> Curve:
 
 def gaussian(result: Result, frame: int) -> Curve:
     """The equilibrium that `curvature` tends to."""
-    spread, x = Ptwa(**result.case["model"]).curvature_spread, np.linspace(-5, 5, 400)
+    model = _alignment_model(result)
+    assert model and model.curvature
+    spread, x = model.curvature.spread, np.linspace(-5, 5, 400)
     return spread * x, _mass(result, frame) * np.exp(-(x**2) / 2) / (
         spread * math.sqrt(2 * math.pi)
     )
@@ -130,5 +133,5 @@ def c2_vicsek(result: Result, frame: int) -> Curve:
 
 def _alignment_model(result: Result) -> Alignment | None:
     table = result.case["model"]
-    kinds: dict[str, type[Alignment]] = {"vicsek": Vicsek, "ptwa": Ptwa}
-    return kinds[table["name"]](**table) if table["name"] in kinds else None
+    kind = models()[table["name"]]
+    return kind(**table) if issubclass(kind, Alignment) else None

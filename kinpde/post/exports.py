@@ -28,10 +28,11 @@ def export(
     if format not in ("csv", "vtk"):
         raise refuse("format", format, "should be csv or vtk")
     if format == "vtk" and "density" not in result:
-        raise InputError(f"{result.path}: holds no fields in space; export it as csv")
-    folder = result.path.parent if out is None else Path(out)
+        raise InputError(f"{result.origin}: holds no fields in space; export it as csv")
+    file = result.path or Path(f"{result.name}.h5")
+    folder = file.parent if out is None else Path(out)
     make_folder(folder)
-    stem = result.path.stem
+    stem = file.stem
     return (_to_csv if format == "csv" else _to_vtk)(result, lambda part: folder / f"{stem}_{part}")
 
 

@@ -53,7 +53,7 @@ def chosen_panels(results: dict[str, Result], asked: Sequence[str] | None) -> li
     check_panels(wanted)
     fitting = [name for name in wanted if any(suits(name, r) for r in results.values())]
     for name in set(asked or ()) - set(fitting):
-        raise InputError(f"{first.path}: holds nothing for the panel {name!r}")
+        raise InputError(f"{first.origin}: holds nothing for the panel {name!r}")
     return fitting or default_panels(first)
 
 

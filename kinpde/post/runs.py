@@ -26,7 +26,7 @@ def named(sources: Sources) -> dict[str, Result]:
     results = [opened(source) for source in ([sources] if single else sources)]  # type: ignore
     if not results:
         raise InputError("no result was given")
-    for names in ([r.name for r in results], [str(r.path) for r in results]):
+    for names in ([r.name for r in results], [r.origin for r in results]):
         if len(set(names)) == len(results):
             return dict(zip(names, results, strict=True))
     return {f"{result.name} ({n})": result for n, result in enumerate(results, 1)}

@@ -18,8 +18,8 @@ def info(source: Source) -> dict[str, Any]:
         "format_version",
     )
     return {
-        "path": str(result.path),
-        "bytes": result.path.stat().st_size,
+        "path": result.origin,
+        "bytes": result.size,
         **{key: result.attrs[key] for key in keys if key in result.attrs},
         "frames": len(result.time),
         "last_time": float(result.time[-1]),

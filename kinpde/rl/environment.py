@@ -2,19 +2,16 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from kinpde.case.plan import Source, load_case
 from kinpde.coefficients.vicsek_gci import require_positive
-from kinpde.core.splitting import Clock
 from kinpde.errors import InputError, refuse
 from kinpde.models.discrete import DiscreteVicsek
 from kinpde.particles.flocks.discrete import DiscreteStep, LedFlock
-from kinpde.runs.jobs import Job
+from kinpde.runs.simulation import Simulation
 
 try:
     import gymnasium
@@ -53,26 +50,24 @@ class LeaderEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         """Start the run that the case gives with this seed."""
         super().reset(seed=seed)
         seed = int(self.np_random.integers(2**62)) if seed is None else seed
-        problem = self._run.problem.model_copy(update={"seed": seed})
-        self._solver, self._clock = (
-            Job(replace(self._run, problem=problem), Path()).build(),
-            Clock(),
-        )
+        # The episode has its own length, and goes on whether or not the swarm has ordered.
+        changes = {"seed": seed, "model.stop": None, "time": None}
+        self._simulation = Simulation(self._run.table(), None, changes)
         return self._observe()
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         """One step of the model. `info` holds `polarisation` and, once known, `time_to_order`."""
-        action, (operator,) = np.asarray(action, dtype=float), self._solver.operators
+        action, operator = np.asarray(action, dtype=float), self._simulation._solver.operators[0]
         if action.shape != self.action_space.shape or not np.isfinite(action).all():
             raise InputError(f"the action must be {self.action_space.shape} finite numbers")
         assert isinstance(operator, DiscreteStep)
         operator.steering = self._max_turn * np.clip(action, -1, 1)
-        self._solver.step(self._clock, (self._clock.steps + 1) * operator.max_dt)
+        self._simulation.step()
         observation, info = self._observe()
-        return observation, info["polarisation"], False, self._clock.steps >= self._steps, info
+        return observation, info["polarisation"], False, self._simulation.steps >= self._steps, info
 
     def _observe(self) -> tuple[np.ndarray, dict[str, Any]]:
-        flock = self._solver.state
+        flock = self._simulation._solver.state
         assert isinstance(flock, LedFlock)
         headings = flock.velocity[:, 0] + 1j * flock.velocity[:, 1]
         leaders = headings[flock.slots()[flock.followers :]]

@@ -1,18 +1,17 @@
 """The observer that keeps a run: frames, checkpoints, signals, and faults and notices."""
 
+import io
 import json
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from kinpde.compute import signals
-from kinpde.core.health import Health, is_check_due
-from kinpde.core.splitting import Clock, Solver, State
-from kinpde.errors import Checkpointed, RunError, give_notice
-from kinpde.runs.jobs import Job
+from kinpde.core.splitting import Clock, Observer, State
+from kinpde.errors import Checkpointed, Fault, Notice, RunError
+from kinpde.runs.blueprint import Blueprint
+from kinpde.runs.stepper import Stepper
 from kinpde.store import checkpoint
 from kinpde.store.writer import Writer
 
@@ -23,55 +22,82 @@ _ASSUMED_BYTES_PER_SECOND = 3e8  # until one has been timed
 
 
 class Recorder:
-    """Writes one job's file. `attributes` describe the command that it belongs to."""
+    """Writes one run's file, or a buffer. `attributes` describe the command that it belongs to.
 
-    def __init__(self, job: Job, solver: Solver, attributes: dict[str, str]) -> None:
-        self._job, self._ranks, self._attributes = job, job.ranks, attributes
-        state, self._health = solver.state, Health(solver, job.ranks, job.notices)
-        self._began = time.perf_counter() - job.wall_seconds
+    A file that is carried on has `stored_times`, and has taken `wall_seconds` so far.
+    """
+
+    def __init__(
+        self,
+        blueprint: Blueprint,
+        path: Path | io.BytesIO,
+        stepper: Stepper,
+        attributes: dict[str, str],
+        stored_times: Sequence[float] = (),
+        wall_seconds: float = 0.0,
+    ) -> None:
+        self._blueprint, self._ranks, self._attributes = blueprint, blueprint.ranks, attributes
+        self._stepper, state = stepper, stepper._solver.state
+        self._file = path if isinstance(path, Path) else None
+        self._began = time.perf_counter() - wall_seconds
         size = sum(variable.values.nbytes for variable in state.snapshot().values())
-        self._sync_due = 0.0
+        self._sync_due, self._notices_kept = 0.0, len(stepper.notices)
         self._schedule(size * self._ranks.size / _ASSUMED_BYTES_PER_SECOND)
-        self._last_stored = job.stored_times[-1] if job.stored_times else -1.0
-        output = job.run.problem.output
-        self._detailed = output.particles if job.run.recipe.level == "particle" else output.f
-        if not job.stored_times and self._ranks.is_root:
-            job.path.parent.mkdir(exist_ok=True)
-            checkpoint.checkpoint_of(job.path).unlink(missing_ok=True)  # It has lost its result.
-        self._writer = Writer(job.path, not job.stored_times, state.coordinates(), self._ranks)
+        self._last_stored = stored_times[-1] if stored_times else -1.0
+        if self._file and not stored_times and self._ranks.is_root:
+            self._file.parent.mkdir(exist_ok=True)
+            checkpoint.checkpoint_of(self._file).unlink(missing_ok=True)  # It has lost its result.
+        self._writer = Writer(path, not stored_times, state.coordinates(), self._ranks)
 
-    @contextmanager
-    def recording(self) -> Iterator[None]:
+    @property
+    def has_frames(self) -> bool:
+        """Whether any frame is stored."""
+        return self._last_stored >= 0
+
+    def record(self, times: Sequence[float], watchers: Sequence[Observer] = ()) -> None:
         """A signal that is deferred meanwhile stops the run at its next step, with a checkpoint."""
         try:
-            if self._job.stored_times:
-                self._writer.commit(True, **self._description(), status="running")
-            with np.errstate(all="ignore"):  # `_check` reports these, with the place.
-                yield
+            try:
+                if self.has_frames:
+                    self._writer.commit(True, **self._description(), status="running")
+                self._stepper._advance(times, [self, *watchers])
+            except Fault as fault:
+                if self.has_frames:
+                    self._commit(self._stepper._clock, "failed", failure=fault.failure)
+                where = f"{self._file}: " if self._file else ""
+                raise Fault(fault.failure, f"{where}{fault}{self._kept}") from None
+            except Notice:  # The user has made notices errors.
+                if self.has_frames:
+                    self._commit(self._stepper._clock, "running")
+                raise
         except OSError as error:
-            kept = f"Frames up to t = {self._last_stored:g} are kept. " * (self._last_stored >= 0)
             raise RunError(
-                f"{self._job.path}: cannot be written: {error.strerror or error}. "
-                f"{kept}Make room, then carry on with --resume"
+                f"{self._file}: cannot be written: {error.strerror or error}{self._kept}. "
+                "Make room, then carry on with --resume"
             ) from None
         finally:
             self._writer.close()
 
+    @property
+    def _kept(self) -> str:
+        return f". Frames up to t = {self._last_stored:g} are kept" * self.has_frames
+
     def _description(self) -> dict[str, Any]:
-        job, given = self._job, {key: text for key, text in self._attributes.items() if text}
+        job, given = self._blueprint, {key: text for key, text in self._attributes.items() if text}
         return {"case": job.run.toml(), "inputs": json.dumps(job.inputs), **given}
 
     def _stop(self, message: str) -> Checkpointed:
         """Only rank 0 words it."""
-        if not self._ranks.is_root:
+        if not (self._ranks.is_root and self._file):
             return Checkpointed()
-        return Checkpointed(f"{self._job.path}: {message}; carry on with --resume")
+        return Checkpointed(f"{self._file}: {message}; carry on with --resume")
 
     def _commit(self, clock: Clock, status: str, durable: bool = False, **more: Any) -> None:
         """A commit is also synced to the disk whenever that stays a small part of the run."""
         began = time.perf_counter()
         durable = durable or (began > self._sync_due and self._is_worth_syncing())
-        more |= {"notices": json.dumps(self._health.notices), "steps": clock.steps}
+        self._notices_kept = len(self._stepper.notices)
+        more |= {"notices": json.dumps(self._stepper.notices), "steps": clock.steps}
         self._writer.commit(durable, status=status, wall_seconds=began - self._began, **more)
         if durable:
             self._sync_due = began + _CHECKPOINT_PATIENCE * (time.perf_counter() - began)
@@ -80,23 +106,20 @@ class Recorder:
         return time.perf_counter() > self._began + _WORTH_SYNCING
 
     def after_step(self, state: State, clock: Clock) -> None:
-        if is_check_due(clock):
-            self._check(clock)
-            self._give_notices(clock)
-        self._attend(state, clock)
+        if self._notices_kept < len(self._stepper._health.notices):
+            self._commit(clock, "running")
+        self._attend(clock)
 
     def at_frame(self, state: State, clock: Clock, last: bool) -> None:
-        self._check(clock)
-        first = self._last_stored < 0
-        if first and "initial_data" in self._job.inputs:
-            self._save(state, clock)  # From here on the run needs nothing outside its folder.
+        first = not self.has_frames
+        if first and "initial_data" in self._blueprint.inputs:
+            self._save(clock)  # From here on the run needs nothing outside its folder.
         if clock.time > self._last_stored:  # A resumed run passes its stored frames again.
-            self._writer.append(clock.time, state.frame(self._detailed, last))
+            self._writer.append(clock.time, self._stepper._frame(last))
             self._commit(clock, "running", **(self._description() if first else {}))
             self._last_stored = clock.time
-        self._give_notices(clock)
         if last:
-            self._save(state, clock)
+            self._save(clock)
             self._commit(
                 clock,
                 "complete",
@@ -105,38 +128,30 @@ class Recorder:
             if self._ranks.sum(signals.received()):
                 raise self._stop("is complete with a checkpoint, and the command has stopped")
         else:
-            self._attend(state, clock)
+            self._attend(clock)
 
-    def _attend(self, state: State, clock: Clock) -> None:
+    def _attend(self, clock: Clock) -> None:
         """Write a checkpoint if one is due or a signal came. All ranks agree on both."""
-        due = self._ranks.is_root and time.perf_counter() > self._checkpoint_due
+        due = (
+            self._ranks.is_root and bool(self._file) and time.perf_counter() > self._checkpoint_due
+        )
         requests = self._ranks.sum(2 * signals.received() + due)
         if requests:
-            self._check(clock)
-            self._save(state, clock)
+            self._stepper._check()
+            self._save(clock)
         if requests > 1:
             raise self._stop(f"stopped at t = {clock.time:g} with a checkpoint")
 
-    def _save(self, state: State, clock: Clock) -> None:
+    def _save(self, clock: Clock) -> None:
+        if not self._file:
+            return
         began = time.perf_counter()
-        if self._last_stored >= 0:  # A checkpoint must never be ahead of the frames on disk.
+        if self.has_frames:  # A checkpoint must never be ahead of the frames on disk.
             self._commit(clock, "running", durable=self._is_worth_syncing())
-        checkpoint.save(self._job.path, state, clock, self._job.identity(), self._ranks)
+        checkpoint.save(
+            self._file, self._stepper._solver, clock, self._blueprint.identity(), self._ranks
+        )
         self._schedule(time.perf_counter() - began)
 
     def _schedule(self, cost: float) -> None:
         self._checkpoint_due = time.perf_counter() + max(1.0, _CHECKPOINT_PATIENCE * cost)
-
-    def _check(self, clock: Clock) -> None:
-        if failure := self._health.fault(clock):
-            kept = ""
-            if self._last_stored >= 0:
-                self._commit(clock, "failed", failure=failure)
-                kept = f". Frames up to t = {self._last_stored:g} are kept"
-            raise RunError(f"{self._job.path}: the solution is {failure}{kept}")
-
-    def _give_notices(self, clock: Clock) -> None:
-        if sentences := self._health.new_notices():
-            self._commit(clock, "running")
-            for sentence in sentences if self._ranks.is_root else ():
-                give_notice(self._job.run.label, sentence)

@@ -9,14 +9,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
-from threadpoolctl import threadpool_limits
-
 from kinpde.case.plan import Run
 from kinpde.compute import signals
 from kinpde.compute import threads as threading
 from kinpde.compute.ranks import SERIAL, Ranks
-from kinpde.core.splitting import Observer, Solver, integrate
+from kinpde.core.splitting import Observer
 from kinpde.errors import InputError, Interrupted, blaming, give_notice, refuse
 from kinpde.post.panels import check_panels
 from kinpde.runs import ledger
@@ -24,6 +21,7 @@ from kinpde.runs.jobs import Action, Job
 from kinpde.runs.ledger import Command
 from kinpde.runs.own_code import OwnCode
 from kinpde.runs.recorder import Recorder
+from kinpde.runs.stepper import Stepper
 from kinpde.store.files import make_folder, recover
 from kinpde.store.locks import UNLOCKED, exclusive
 from kinpde.store.reader import Result
@@ -94,7 +92,9 @@ def carry_out(
     remembers the `command` before anything in it changes.
     """
     ranks, paths = options.ranks, [folder / f"{run.label}.h5" for run in runs]
-    jobs = [Job(run, path, own or OwnCode(), ranks) for run, path in zip(runs, paths, strict=True)]
+    jobs = [
+        Job(run, own or OwnCode(), ranks, path=path) for run, path in zip(runs, paths, strict=True)
+    ]
     with ranks.failing_together(), computing(options), ExitStack() as locks:
         for job in jobs:
             with blaming(job.run.origin):
@@ -104,7 +104,7 @@ def carry_out(
         actions = _decide(jobs, paths, options, token)
         moving = any(waiting_place(path, token).parent.exists() for path in paths if token)
         busy = moving or actions != ["reuse"] * len(jobs) or any(map(_has_journal, paths))
-        ready: dict[str, Solver] = {}
+        ready: dict[str, Stepper] = {}
         try:
             for job, action in zip(jobs[::-1], actions[::-1], strict=True):
                 if action != "reuse":  # The first run's solver is made last, and kept.
@@ -146,10 +146,10 @@ def carry_out(
 @contextmanager
 def computing(options: Options) -> Iterator[None]:
     """Set the kernels' threads. BLAS gets one, since its results may depend on the count."""
-    share = options.ranks.threads_each(threading.available())
+    share = threading.share_of(options.ranks)
     with (
         threading.limit(share if options.threads is None else options.threads),
-        threadpool_limits(1),
+        threading.one_blas(),
     ):
         yield
 
@@ -161,7 +161,7 @@ def _has_journal(path: Path) -> bool:
 def _token_for_own_code(jobs: list[Job], options: Options) -> str:
     """Finished runs with a user's code are computed anew, and deserve the same care as --force."""
     again = (job.path.exists() and job.decide(options.resume) == "start" for job in jobs)
-    return new_token() if jobs[0].own.digests() and any(list(again)) else ""
+    return new_token() if any(job.has_code() for job in jobs) and any(list(again)) else ""
 
 
 def _decide(jobs: list[Job], paths: list[Path], options: Options, token: str) -> list[Action]:
@@ -191,13 +191,12 @@ def _take_folder(
     return all(locked)
 
 
-def _advance(job: Job, solver: Solver, attributes: dict[str, str], watch: Watcher | None) -> None:
-    with signals.deferred(), ExitStack() as stack:
-        recorder = Recorder(job, solver, attributes)
-        stack.enter_context(recorder.recording())
-        watcher = stack.enter_context(watch(job) if watch else nullcontext())
-        times = sorted({*job.stored_times, *job.run.problem.frames()})
-        integrate(solver, times, [recorder, watcher] if watcher else [recorder], job.clock)
+def _advance(job: Job, stepper: Stepper, attributes: dict[str, str], watch: Watcher | None) -> None:
+    stepper._health.notices = list(job.notices)
+    times = sorted({*job.stored_times, *job.run.problem.frames()})
+    with signals.deferred(), watch(job) if watch else nullcontext() as watcher:
+        recorder = Recorder(job, job.path, stepper, attributes, job.stored_times, job.wall_seconds)
+        recorder.record(times, [watcher] if watcher else [])
 
 
 def _refuse_replacing_inputs(jobs: list[Job]) -> None:

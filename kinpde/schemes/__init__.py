@@ -14,7 +14,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from kinpde.core.section import Section
+from kinpde.domain.boundaries import kinds
+from kinpde.domain.boundaries.base import Boundary
 from kinpde.errors import InputError, refuse, suggest
+from kinpde.models.base import models
 
 if TYPE_CHECKING:
     from kinpde.compute.ranks import Ranks
@@ -41,31 +44,57 @@ class Recipe(Section):
     level: str
     method: str
 
-    models: ClassVar[tuple[str, ...]]
+    family: ClassVar[str]  # of models
+    only: ClassVar[str] = ""  # the one model, if the method is about that model
     dimensions: ClassVar[tuple[int, ...]]
     boundaries: ClassVar[tuple[str, ...]] = ("periodic", "outflow", "reflect")
     distributed: ClassVar[bool] = False
     evolves: ClassVar[bool] = True
     takes_pair_force: ClassVar[bool] = False
+    takes_any_boundary: ClassVar[bool] = False  # that has a meaning at this level
+    adjustable: ClassVar[tuple[str, ...]] = ("dt",)  # keys that may change while it runs
 
     def check(self, problem: Problem) -> None:
         """Refuse a problem that this recipe cannot solve. Subclasses add their own limits."""
         domain = problem.domain
-        if problem.model.name not in self.models:
-            fits = " and ".join(self.models)
+        names = [name for name, kind in models().items() if kind.family == self.family]
+        if problem.model.name not in (names := [self.only] if self.only else names[::-1]):
+            fits = " and ".join(names)
             raise refuse(
                 "model.name", problem.model.name, f"does not fit this solver, which is for {fits}"
             )
         if domain.ndim not in self.dimensions:
             allowed = " or ".join(map(str, self.dimensions))
             raise refuse("domain.cells", domain.cells, f"this solver takes {allowed} axes")
-        if set(domain.boundary) - set(self.boundaries):
-            allowed = ", ".join(self.boundaries)
-            raise refuse("domain.boundary", domain.boundary, f"this solver takes {allowed}")
+        for _, _, side in domain.each_side():
+            self._check_side(side, problem)
         if self.evolves != (problem.time is not None):
             raise InputError(
                 "time.end is missing" if self.evolves else "this solver takes no [time]"
             )
+        for key, value in problem.time or ():
+            if value:
+                self.check_time(f"time.{key}", value, problem)
+
+    def _check_side(self, side: Boundary, problem: Problem) -> None:
+        def takes(kind: Boundary) -> bool:
+            general = self.takes_any_boundary and not kind.rule and kind.serves(self.level)
+            return general or kind.name in self.boundaries
+
+        if not (takes(side) or (self.takes_any_boundary and hasattr(side, "code"))):
+            allowed = [name for name, kind in kinds().items() if takes(object.__new__(kind))]
+            reason = f"this solver takes {', '.join(allowed)}"
+            if self.takes_any_boundary and not side.name:
+                method = "crossed" if self.level == "particle" else "ghosts"
+                reason = f"{type(side).__name__} needs the method {method} for this solver"
+            raise refuse("domain.boundary", problem.domain.boundary, reason)
+
+    def check_time(self, key: str, time: float, problem: Problem) -> None:
+        """Refuse a time that this solver cannot land on."""
+
+    def pinned(self, problem: Problem) -> dict[str, Any]:
+        """Keys whose defaults follow the model, with the values that a running simulation has."""
+        return {}
 
     def identity(self) -> dict[str, Any]:
         """The keys that tie a checkpoint to this recipe. Releases add defaults, so none is here."""

@@ -28,6 +28,9 @@ class GridRecipe(Recipe):
     splitting: Splitting = "strang"
 
     distributed: ClassVar[bool] = True
+    adjustable: ClassVar[tuple[str, ...]] = (
+"cfl", "dt", "splitting", "order", "flux", "c1", "c2", "pressure", "transport", "nonlocal"
+)  # fmt: skip
 
     @property
     def safety(self) -> float:
@@ -73,7 +76,7 @@ def check_radius(radius: float | None, problem: Problem) -> float:
     """Refuse a missing radius, or one with which an agent would meet two images of another."""
     if radius is None:
         raise InputError("model.radius is missing, and this solver needs it")
-    for kind, side in zip(problem.domain.boundary, problem.domain.sides, strict=True):
-        if kind == "periodic" and radius > side / 2:
+    for axis, side in enumerate(problem.domain.sides):
+        if problem.domain.wraps(axis) and radius > side / 2:
             raise refuse("model.radius", radius, f"exceeds half a periodic side, {side / 2:g}")
     return radius

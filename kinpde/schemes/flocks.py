@@ -1,16 +1,17 @@
 """Particles of constant speed that align within a radius, in continuous or discrete time."""
 
 import math
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from kinpde.core.section import Positive
 from kinpde.core.splitting import Operator, Solver
 from kinpde.errors import refuse
-from kinpde.models.alignment import Alignment, Ptwa, Vicsek
+from kinpde.models.alignment import Alignment
 from kinpde.models.discrete import DiscreteVicsek
 from kinpde.models.problem import Problem
+from kinpde.models.steering import Steering
 from kinpde.schemes import Setting
 from kinpde.schemes.common import ParticleRecipe, check_radius
 
@@ -26,8 +27,15 @@ class Aligning(ParticleRecipe):
     dt: Positive | None = None
     strip_width: Positive | None = None
 
-    models: ClassVar[tuple[str, ...]] = ("vicsek", "ptwa")
+    family: ClassVar[str] = "alignment"
     dimensions: ClassVar[tuple[int, ...]] = (0, 1, 2, 3)
+    takes_any_boundary: ClassVar[bool] = True
+
+    def pinned(self, problem: Problem) -> dict[str, Any]:
+        radius = getattr(problem.model, "radius", None)
+        if problem.domain.ndim == 1 and radius:
+            return {"strip_width": self.strip_width or _STRIP_RADII * radius}
+        return {}
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
@@ -35,8 +43,10 @@ class Aligning(ParticleRecipe):
         assert isinstance(model, Alignment)
         if not model.epsilon:
             raise refuse("model.epsilon", 0, "particles have no such limit; use kinetic or macro")
-        if isinstance(model, Ptwa) and domain.ndim == 3:
+        if model.curvature and domain.ndim == 3:
             raise refuse("domain.cells", domain.cells, "curvature control is a model in the plane")
+        if not model.is_von_mises and domain.ndim == 3:
+            raise refuse("domain.cells", domain.cells, f"{model.name} is a model in the plane")
         if domain.ndim:
             radius = check_radius(model.radius, problem)
             if self.strip_width and self.strip_width < 2 * radius:
@@ -50,7 +60,7 @@ class Aligning(ParticleRecipe):
 
     def build(self, setting: Setting) -> Solver:
         from kinpde.initial.to_particles import flock_sample, reservoirs
-        from kinpde.particles.box import box_of
+        from kinpde.particles.box import OPEN, box_of
         from kinpde.particles.flocks import alignment
         from kinpde.particles.flocks.open_ends import OpenEnds
         from kinpde.particles.flocks.state import Flock
@@ -63,16 +73,19 @@ class Aligning(ParticleRecipe):
         planes, mass = flock_sample(setting.start, problem, box, self.particles)
         state = Flock(domain, box, radius, planes, mass, problem.seed)
         operators: list[Operator]
-        if isinstance(model, Vicsek):
-            operators = [alignment.AngularNoise(model), alignment.Align(model)]
-        else:
+        noise = math.inf  # the time in which noise turns a heading
+        if model.curvature:
             operators = [alignment.Turn(model), alignment.ControlCurvature(model)]
-        if "outflow" in domain.boundary:
+        else:
+            assert isinstance(model, Steering)
+            align = alignment.Align if model.is_von_mises else alignment.FollowTorque
+            operators = [alignment.AngularNoise(model), align(model)]
+            noise = model.epsilon / model.sigma
+        if OPEN in box.kinds:
             operators[1] = OpenEnds(operators[1], state, reservoirs(setting.start, problem, box))
         if model.potential:
             operators.insert(1, alignment.FollowPotential(model.potential))
         # By default a step also resolves strong noise, and crosses at most half a neighbourhood.
-        noise = model.epsilon / model.sigma if isinstance(model, Vicsek) else math.inf
         fine = min(_DEFAULT_STEP * model.alignment_time, noise / 4, (radius or math.inf) / 2)
         if model.potential:
             steepest = np.abs(model.potential.force(np.array(domain.points()))).max()
@@ -91,7 +104,7 @@ class Discrete(ParticleRecipe):
 
     method: Literal["discrete"] = "discrete"
 
-    models: ClassVar[tuple[str, ...]] = ("discrete_vicsek",)
+    family: ClassVar[str] = "discrete"
     dimensions: ClassVar[tuple[int, ...]] = (2,)
     boundaries: ClassVar[tuple[str, ...]] = ("periodic",)
 
@@ -103,9 +116,11 @@ class Discrete(ParticleRecipe):
         if model.leaders.count > self.particles:
             reason = f"exceeds solver.particles = {self.particles}, which includes the leaders"
             raise refuse("model.leaders.count", model.leaders.count, reason)
-        for key, value in problem.time:
-            if value and abs(value / model.dt - round(value / model.dt)) > 1e-10 * value / model.dt:
-                raise refuse(f"time.{key}", value, f"must be a multiple of model.dt = {model.dt:g}")
+
+    def check_time(self, key: str, time: float, problem: Problem) -> None:
+        assert isinstance(problem.model, DiscreteVicsek)
+        if abs((steps := time / problem.model.dt) - round(steps)) > 1e-10 * steps:
+            raise refuse(key, time, f"must be a multiple of model.dt = {problem.model.dt:g}")
 
     def build(self, setting: Setting) -> Solver:
         from kinpde.initial.to_particles import flock_sample

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from kinpde.core.section import Positive, PositiveCount
 from kinpde.core.splitting import Solver
-from kinpde.models.alignment import Ptwa
+from kinpde.models.ptwa import Ptwa
 from kinpde.schemes import Recipe, Setting
 
 _Values = Annotated[list[Positive], Field(min_length=1)]
@@ -22,7 +22,8 @@ class Gci(Recipe):
     lams: _Values = [1.0]
     alphas: _Values = [1.0]
 
-    models: ClassVar[tuple[str, ...]] = ("ptwa",)
+    family: ClassVar[str] = "alignment"
+    only: ClassVar[str] = "ptwa"
     dimensions: ClassVar[tuple[int, ...]] = (0,)
     evolves: ClassVar[bool] = False
 

@@ -10,7 +10,7 @@ from pydantic import Field
 from kinpde.core.section import Positive, PositiveCount, Real
 from kinpde.core.splitting import Operator, Solver
 from kinpde.errors import InputError
-from kinpde.models.alignment import Alignment, Vicsek
+from kinpde.models.alignment import Alignment
 from kinpde.models.problem import Problem
 from kinpde.schemes import Recipe, Setting
 from kinpde.schemes.common import GridRecipe
@@ -31,8 +31,9 @@ class _Macro(GridRecipe):
     c2: Real | None = None
     pressure: Positive | None = None
 
-    models: ClassVar[tuple[str, ...]] = ("vicsek", "ptwa")
+    family: ClassVar[str] = "alignment"
     dimensions: ClassVar[tuple[int, ...]] = (1, 2)
+    takes_any_boundary: ClassVar[bool] = True
     values_per_cell: ClassVar[int]
 
     def check(self, problem: Problem) -> None:
@@ -42,8 +43,7 @@ class _Macro(GridRecipe):
     def scheme(self, state: MacroState, model: Alignment) -> Operator:
         raise NotImplementedError
 
-    @property
-    def shock_doubt(self) -> tuple[float, str] | None:
+    def shock_doubt(self, model: Alignment) -> tuple[float, str] | None:
         """The turn from which this scheme's shocks leave the kinetic limit, and the remedy."""
         raise NotImplementedError
 
@@ -57,17 +57,14 @@ class _Macro(GridRecipe):
         assert isinstance(model, Alignment)
         values = {name: getattr(self, name) for name in ("c1", "c2", "pressure")}
         if None in values.values():
-            if isinstance(model, Vicsek):
-                own = coefficients.vicsek(model.sigma)
-            else:
-                own = coefficients.ptwa(*model.scaled)
+            own = model.coefficients()
             values = {k: getattr(own, k) if v is None else v for k, v in values.items()}
         start = density_and_angle(setting.start, domain)
         state = MacroState(domain, coefficients.Coefficients(**values), *start, setting.ranks)
         force: list[Operator] = [ExternalForce(state, model.potential)] if model.potential else []
         solver = self.assemble(state, [*force, self.scheme(state, model)])
         solver.doubts.append(partial(unsettled_collisions, state))
-        if doubt := self.shock_doubt:
+        if doubt := self.shock_doubt(model):
             solver.doubts.append(partial(strong_shocks, state, *doubt))
         return solver
 
@@ -90,10 +87,11 @@ class Relaxation(_Macro):
             return self.model_copy(update={"flux": "hlle"})
         return self
 
-    @property
-    def shock_doubt(self) -> tuple[float, str] | None:
+    def shock_doubt(self, model: Alignment) -> tuple[float, str] | None:
         if (self.c1, self.c2, self.pressure) != (None, None, None):
             return _STRONG_TURN, "leave out solver.c1, c2 and pressure, which have no kinetic flux"
+        if not model.is_von_mises:
+            return _STRONG_TURN, "use kinetic at epsilon = 0"
         if self.flux != "half_range":
             return _STRONG_TURN, 'set solver.flux = "half_range", or use kinetic at epsilon = 0'
         return None
@@ -109,19 +107,22 @@ class Relaxation(_Macro):
                 f"solver.c1 = {c.c1:g}, solver.c2 = {c.c2:g}, solver.pressure = {c.pressure:g}: "
                 "the split system is not hyperbolic; it needs c1·pressure > (c1 − c2)·c2"
             )
-        table = None if self.shock_doubt else moment_table(model.temperature, averaged_gci(model))
+        table = (
+            None
+            if self.shock_doubt(model)
+            else moment_table(model.temperature, averaged_gci(model))
+        )
         return RelaxationScheme(state, self.flux, self.order, self.safety, table)
 
 
-class Path(_Macro):
+class PathConservative(_Macro):
     """Straight paths in (ρ, θ). This form is hyperbolic for all positive c1 and pressure."""
 
     method: Literal["path"] = "path"
 
     values_per_cell: ClassVar[int] = 60
 
-    @property
-    def shock_doubt(self) -> tuple[float, str] | None:
+    def shock_doubt(self, model: Alignment) -> tuple[float, str] | None:
         return _WEAK_TURN, "use the solver macro"
 
     def scheme(self, state: MacroState, model: Alignment) -> Operator:

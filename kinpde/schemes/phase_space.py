@@ -24,7 +24,7 @@ class PhaseSpace(GridRecipe):
     n_velocity: Annotated[PositiveCount, Field(ge=4, multiple_of=2)] = 200
     max_speed: Positive = 5.0
 
-    models: ClassVar[tuple[str, ...]] = ("swarm",)
+    family: ClassVar[str] = "swarm"
     dimensions: ClassVar[tuple[int, ...]] = (1,)
     boundaries: ClassVar[tuple[str, ...]] = ("unbounded", "periodic", "reflect")
 

@@ -12,8 +12,9 @@ from kinpde.compute import memory
 from kinpde.core.section import PositiveCount
 from kinpde.core.splitting import Solver
 from kinpde.errors import refuse
-from kinpde.models.alignment import Alignment, Ptwa, Vicsek
+from kinpde.models.alignment import Alignment
 from kinpde.models.problem import Problem
+from kinpde.models.vicsek import Vicsek
 from kinpde.schemes import Setting
 from kinpde.schemes.common import GridRecipe, check_radius
 
@@ -47,8 +48,9 @@ class Spectral(GridRecipe):
     n_hermite: Annotated[PositiveCount, Field(ge=3, le=128)] = 12
     non_local: bool = Field(default=False, alias="nonlocal")
 
-    models: ClassVar[tuple[str, ...]] = ("vicsek", "ptwa")
+    family: ClassVar[str] = "alignment"
     dimensions: ClassVar[tuple[int, ...]] = (0, 1, 2)
+    takes_any_boundary: ClassVar[bool] = True
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
@@ -65,12 +67,12 @@ class Spectral(GridRecipe):
                 "the exponential step always projects; use kinetic_implicit or kinetic_explicit"
             )
             raise refuse("solver.projection", False, reason)
-        size = self.n_theta * (self.n_hermite if isinstance(model, Ptwa) else 1)
+        size = self.n_theta * (self.n_hermite if model.curvature else 1)
         memory.require(300.0 * size**2, "solver.n_theta", self.n_theta)
         self.require_memory(problem, size + 40 * self.non_local)
 
     def _check_published(self, model: Alignment) -> None:
-        if not isinstance(model, Vicsek):
+        if not isinstance(model, Vicsek):  # They are written in its own basis.
             raise refuse(
                 "model.name", model.name, "does not fit the published schemes; use kinetic"
             )
@@ -94,7 +96,7 @@ class Spectral(GridRecipe):
         while von_mises_modes(model.temperature, enough // 2) > _UNRESOLVED:
             enough += 2 * (1 + enough // 32)
         if enough > self.n_theta:
-            noise = "model.sigma" if isinstance(model, Vicsek) else "(model.alpha/model.lam)²"
+            noise = model.temperature_keys
             reason = f"too few angles for {noise} = {model.temperature:g}; use at least {enough}"
             raise refuse("solver.n_theta", self.n_theta, f"{reason}, or twice that for accuracy")
 
@@ -108,16 +110,17 @@ class Spectral(GridRecipe):
         assert isinstance(model, Alignment)
         self._check_resolution(model)
         space = VelocitySpace(self.n_theta)
-        if isinstance(model, Ptwa):
-            space = VelocitySpace(self.n_theta, self.n_hermite, model.curvature_spread)
+        if model.curvature:
+            space = VelocitySpace(self.n_theta, self.n_hermite, model.curvature.spread)
         initial = distribution_rows(setting.start, domain, space, model.temperature)
         make = self._uniformly_accurate if self.collision == "exponential" else self._published
         solver = make(model, (domain, space, initial, setting.ranks))
+        assert isinstance(solver.state, KineticState)
+        solver.state.temperature = model.temperature
         if not domain.ndim:
             solver.dt = self.dt or _HOMOGENEOUS_DT
         # The published basis holds the equilibrium exactly, so only transport needs more angles.
         if domain.ndim or self.collision == "exponential":
-            assert isinstance(solver.state, KineticState)
             solver.doubts.append(Resolution(solver.state, model.temperature))
         return solver
 

@@ -31,7 +31,7 @@ class SwarmRecipe(ParticleRecipe):
 
     dt: Positive | None = None
 
-    models: ClassVar[tuple[str, ...]] = ("swarm",)
+    family: ClassVar[str] = "swarm"
     dimensions: ClassVar[tuple[int, ...]] = (1, 2, 3)
     boundaries: ClassVar[tuple[str, ...]] = ("unbounded", "periodic", "reflect")
     takes_pair_force: ClassVar[bool] = True

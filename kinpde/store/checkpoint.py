@@ -4,9 +4,12 @@ from contextlib import ExitStack, closing
 from dataclasses import asdict, fields
 from pathlib import Path
 
+import numpy as np
+
 from kinpde import __version__
 from kinpde.compute.ranks import Ranks, row_blocks
-from kinpde.core.splitting import Clock, Solver, State
+from kinpde.core.own_operator import own_operators
+from kinpde.core.splitting import Clock, Solver
 from kinpde.errors import InputError
 from kinpde.store import FORMAT_VERSION
 from kinpde.store.files import Output, blocks_of, reading
@@ -17,7 +20,7 @@ def checkpoint_of(result: Path) -> Path:
     return result.with_suffix(".checkpoint")
 
 
-def save(result: Path, state: State, clock: Clock, settings: str, ranks: Ranks) -> None:
+def save(result: Path, solver: Solver, clock: Clock, settings: str, ranks: Ranks) -> None:
     """Replace the checkpoint in one step. `settings` identifies the run that it belongs to."""
     with ExitStack() as stack:
         output = None
@@ -25,7 +28,7 @@ def save(result: Path, state: State, clock: Clock, settings: str, ranks: Ranks) 
             output = stack.enter_context(closing(Output(checkpoint_of(result), new=True)))
             output.file.attrs.update(format_version=FORMAT_VERSION, kinpde_version=__version__)
             output.file.attrs.update(settings=settings, **asdict(clock))
-        for name, variable in state.snapshot().items():
+        for name, variable in solver.state.snapshot().items():
             shape = variable.values.shape
             if variable.split:
                 shape = (ranks.sum(shape[0]), *shape[1:])
@@ -33,6 +36,11 @@ def save(result: Path, state: State, clock: Clock, settings: str, ranks: Ranks) 
                 dataset = output.file.create_dataset(name, shape, variable.values.dtype)
             for place, block in blocks_of(variable, ranks):
                 dataset[place] = block
+        for number, operator in enumerate(own_operators(solver)):
+            for name, values in operator.memory().items():
+                for rank, own in enumerate(ranks.gather(values)):
+                    if output:
+                        output.file[f"operator {number} {name} {rank}"] = own
         if output:
             output.commit(durable=True)
 
@@ -66,6 +74,20 @@ def restore(result: Path, solver: Solver, clock: Clock, ranks: Ranks) -> None:
             first = ranks.own(len(dataset)).start if variable.split else 0
             for rows in row_blocks(len(values), values[:1].nbytes):
                 values[rows] = dataset[first + rows.start : first + rows.stop]
+        for number, operator in enumerate(own_operators(solver)):
+            for name in operator.memory():
+                prefix = f"operator {number} {name} "
+                saved = [
+                    np.asarray(file[key]) for key in sorted(file, key=len) if key.startswith(prefix)
+                ]
+                alike = all(np.array_equal(values, saved[0], equal_nan=True) for values in saved)
+                if not alike and len(saved) != ranks.size:
+                    raise InputError(
+                        f"{result}: an operator's {name} differs from rank to rank; resume on "
+                        f"{len(saved)} ranks"
+                    )
+                if saved:
+                    operator.recall(name, saved[0 if alike else ranks.rank])
         if file.attrs["kinpde_version"] == "1.0.0" and solver.wrapped and clock.owed:
             # That release kept a lone scheme outermost, so it is the one that is owed time.
             solver.operators[-1].advance(state, clock.owed)

@@ -1,5 +1,6 @@
 """Opening HDF5 files through transactions, and moving arrays in and out a block at a time."""
 
+import io
 import os
 import tempfile
 from collections.abc import Iterator
@@ -46,6 +47,20 @@ class Output:
         self._transaction.close()
         if self._draft:
             self._draft.unlink(missing_ok=True)
+
+
+class MemoryOutput:
+    """The same in memory."""
+
+    def __init__(self, buffer: io.BytesIO) -> None:
+        self.file = h5py.File(buffer, "w")
+
+    def commit(self, durable: bool = False) -> None:
+        """There is nothing to lose."""
+
+    def close(self) -> None:
+        """Only now can the buffer be read."""
+        self.file.close()
 
 
 def make_folder(folder: Path) -> None:

@@ -1,10 +1,12 @@
 """Read a result file."""
 
+import io
 import json
 import os
 import time
 import tomllib
 from collections.abc import Callable
+from html import escape
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -24,15 +26,15 @@ class Result:
     Those load all frames; `read` loads one. No file stays open, so a run may go on writing.
     """
 
-    path: Path
+    path: Any  # a Path, or None in memory
     attrs: dict[str, Any]  # the root attributes
     axes: dict[str, tuple[str, ...]]  # each dataset's axis names
     shapes: dict[str, tuple[int, ...]]
     time: np.ndarray
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path)
-        self._absolute = self.path.absolute()
+    def __init__(self, path: str | os.PathLike[str] | bytes) -> None:
+        self.path = None if isinstance(path, bytes) else Path(path)
+        self._source = path if isinstance(path, bytes) else self.path.absolute()
         self._using_file(self._read_header)
 
     def _read_header(self, file: h5py.File) -> None:
@@ -56,11 +58,13 @@ class Result:
         self.time = self.time[: min(count, int(self.time.argmax()) + 1)]
 
     def _using_file(self, action: Callable[[h5py.File], T]) -> T:
-        for attempts_left in range(
-            4, -1, -1
-        ):  # A running writer may commit between two of our reads.
+        if isinstance(self._source, bytes):
+            with h5py.File(io.BytesIO(self._source), "r") as file:
+                return action(file)
+        # A running writer may commit between two of our reads.
+        for attempts_left in range(4, -1, -1):
             try:
-                with reading(self._absolute) as file:
+                with reading(self._source) as file:
                     known = self.__dict__.get("attrs", file.attrs)
                     if file.attrs.get("created") != known.get("created"):
                         raise InputError(f"{self.path}: another run has replaced it; open it again")
@@ -73,6 +77,16 @@ class Result:
                 else:
                     raise
         raise AssertionError("unreachable")
+
+    @property
+    def origin(self) -> str:
+        """The path, or words for a result in memory."""
+        return str(self.path or f"{self.name} in memory")
+
+    @property
+    def size(self) -> int:
+        """In bytes."""
+        return len(self._source) if isinstance(self._source, bytes) else self._source.stat().st_size
 
     @property
     def status(self) -> str:
@@ -103,7 +117,7 @@ class Result:
     def read(self, name: str, frame: int | slice = slice(None), *index: Any) -> np.ndarray:
         """A dataset at one frame or a slice of frames; further indices select within a frame."""
         if name not in self.axes:
-            raise KeyError(f"{self.path} has no dataset {name!r}. {suggest(name, self.axes)}")
+            raise KeyError(f"{self.origin} has no dataset {name!r}. {suggest(name, self.axes)}")
         if self.axes[name][0] == "time":
             chosen = range(len(self.time))[frame]
             if isinstance(chosen, range) and chosen.step < 0:
@@ -114,6 +128,18 @@ class Result:
             else:
                 frame = slice(chosen.start, chosen.stop, chosen.step)
         return self._using_file(lambda file: file[name][(frame, *index)])
+
+    def to_xarray(self) -> Any:
+        """All frames as an `xarray.Dataset`, with each diagnostic under its bare name."""
+        try:
+            import xarray
+        except ImportError:
+            raise ImportError("to_xarray needs the package xarray; install it") from None
+        data = {name: (axes, self.read(name)) for name, axes in self.axes.items()}
+        for name in [name for name in data if "/" in name]:
+            bare = name.partition("/")[2]
+            data[f"diagnostics_{bare}" if bare in data else bare] = data.pop(name)
+        return xarray.Dataset(data, attrs=self.attrs)
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.read(name)
@@ -135,7 +161,23 @@ class Result:
         pass
 
     def __repr__(self) -> str:
-        return f"<Result {self.path}: {self.status}, {len(self.time)} frames>"
+        return f"<Result {self.origin}: {self.status}, {len(self.time)} frames>"
+
+    def _repr_html_(self) -> str:
+        rows = [
+            (name, ", ".join(f"{a} {n}" for a, n in zip(axes, self.shapes[name], strict=True)))
+            for name, axes in self.axes.items()
+            if axes != (name,) and "/" not in name
+        ]
+        rows += [
+            (name, f"{series[-1]:.6g} at the end") for name, series in self.diagnostics.items()
+        ]
+        rows += [("notice", notice) for notice in self.notices]
+        span = f"t = {self.time[0]:g} to {self.time[-1]:g}"
+        title = f"{self.origin}: {self.status}, {len(self.time)} frames, {span}"
+        body = "".join(f"<tr><th>{escape(k)}</th><td>{escape(v)}</td></tr>" for k, v in rows)
+        case = f"<details><summary>case</summary><pre>{escape(self.attrs['case'])}</pre></details>"
+        return f"<p><b>{escape(title)}</b></p><table>{body}</table>{case}"
 
 
 def open(path: str | os.PathLike[str]) -> Result:

@@ -1,5 +1,6 @@
 """Append frames to a result file."""
 
+import io
 import math
 from datetime import UTC, datetime
 from pathlib import Path
@@ -12,7 +13,7 @@ from kinpde import __version__
 from kinpde.compute.ranks import Ranks, row_blocks
 from kinpde.core.splitting import Variable
 from kinpde.store import FORMAT_VERSION
-from kinpde.store.files import Output, blocks_of
+from kinpde.store.files import MemoryOutput, Output, blocks_of
 
 _CHUNK_VALUES = 2**17
 
@@ -24,9 +25,13 @@ class Writer:
     which then reads as NaN and takes no space.
     """
 
-    def __init__(self, path: Path, new: bool, coordinates: dict[str, np.ndarray], ranks: Ranks):
+    def __init__(
+        self, path: Path | io.BytesIO, new: bool, coordinates: dict[str, np.ndarray], ranks: Ranks
+    ):
         self._coordinates, self._ranks = coordinates, ranks
-        self._output = Output(path, new) if ranks.is_root else None
+        self._output: Output | MemoryOutput | None = None
+        if ranks.is_root:
+            self._output = Output(path, new) if isinstance(path, Path) else MemoryOutput(path)
         self._series: dict[str, h5py.Dataset] = {}
         if self._output:
             self._file = self._output.file

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from kinpde.case.plan import Case, Run, Source, load_case
-from kinpde.case.settings import Table, flattened, overridden, validated
-from kinpde.core.section import PositiveCount, Section
+from kinpde.case.settings import Table, flattened, overridden
+from kinpde.core.section import PositiveCount, Section, validated
 from kinpde.errors import InputError, blaming, refuse, suggest
 
 

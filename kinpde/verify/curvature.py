@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from kinpde.coefficients import ptwa, vicsek
-from kinpde.core.splitting import integrate
 from kinpde.grid.gci_study import apply_operator
 from kinpde.verify import smooth
 from kinpde.verify.checks import SIGMAS, Measurement, check, order, small, study
@@ -85,7 +84,7 @@ def free_flight() -> Iterator[Measurement]:
         changes | {"solver.particles": count, "solver.strip_width": 1.0},
     )
     before = observe(built)
-    integrate(built, [end])
+    built.advance(end)
     after, times = observe(built), np.linspace(0, end, 401)
     along = (before["velocity"] * after["velocity"]).sum(axis=1)
     yield Measurement(
@@ -94,7 +93,7 @@ def free_flight() -> Iterator[Measurement]:
         float(memory(end)),
         SIGMAS * along.std() / count**0.5,
     )
-    side = built.state.domain.sides[0]  # type: ignore[attr-defined]
+    side = built.state.domain.sides[0]
     flown = 10 * (((after["position"] - before["position"])[:, 0] / side + 0.5) % 1 - 0.5)
     along, exact = (
         flown * before["velocity"][:, 0] / (before["velocity"][:, 0] ** 2).mean(),

@@ -6,36 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from kinpde.core.splitting import integrate
 from kinpde.models.discrete import DiscreteVicsek, GuidingLeaders
+from kinpde.particles.flocks.twin import plain_headings
 from kinpde.verify.checks import SIGMAS, Measurement, check, small
 from kinpde.verify.harness import build, observe, solve
-
-
-def plain_headings(
-    model: DiscreteVicsek, side: list[float], x: np.ndarray, heading: np.ndarray, meeting: bool
-) -> np.ndarray:
-    """Equations 1 to 5 without noise, in plain NumPy, for complex positions and headings."""
-    followers = len(x) - model.leaders.count
-    offsets = x[:, None] - x
-    distance = np.hypot(
-        *((d + s / 2) % s - s / 2 for d, s in zip((offsets.real, offsets.imag), side, strict=True))
-    )
-    new = (distance < model.radius) @ heading
-    others = new[followers:] - heading[followers:]
-    new[followers:] = (
-        heading[followers:].sum()
-        if meeting
-        else np.where(abs(others) > 1e-12, others, heading[followers:])
-    )
-    room = np.full(model.leaders.count, model.leaders.capacity)
-    for follower, distances in enumerate(distance[:followers, followers:]):
-        free = (room > 0) & (distances < (model.leaders.visual_range or np.inf))
-        if free.any():
-            leader = np.where(free, distances, np.inf).argmin()
-            room[leader] -= 1
-            new[follower] = heading[followers + leader]
-    return new / abs(new)
 
 
 @check
@@ -53,7 +27,7 @@ def one_step() -> Iterator[Measurement]:
         before = observe(built)
         x, v = before["position"] @ [1, 1j], before["velocity"] @ [1, 1j]
         expected = plain_headings(model, [20.0, 20.0], x, v / 0.5, meeting=step % 3 == 0)
-        integrate(built, [0.5])
+        built.advance(0.5)
         after, moved = observe(built), x + 0.25 * expected
         errors.append(after["velocity"] @ [1, 1j] / 0.5 - expected)
         errors.append(after["position"] @ [1, 1j] - (moved.real % 20 + 1j * (moved.imag % 20)))

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from kinpde.coefficients import vicsek
-from kinpde.core.splitting import integrate
 from kinpde.particles.flocks.state import Flock
 from kinpde.verify.checks import SIGMAS, Measurement, check, order, small, study
 from kinpde.verify.harness import build, observe, relative_l1, solve
@@ -54,7 +53,7 @@ def free_diffusion() -> Iterator[Measurement]:
         }
         built = build("vicsek_box", "particles", box([10.0] * dimensions) | changes)
         before = observe(built)["velocity"]
-        integrate(built, [end])
+        built.advance(end)
         products = (before * observe(built)["velocity"]).sum(axis=1)
         exact, error = math.exp(-(dimensions - 1) * sigma * end), products.std() / math.sqrt(count)
         yield Measurement(
@@ -70,7 +69,7 @@ def polarisation() -> Iterator[Measurement]:
         built = build("vicsek_box", "particles", box([2.0] * dimensions) | changes)
         velocities = []
         for _ in range(5):  # Three time units apart, the samples are independent.
-            integrate(built, [3.0])
+            built.advance(3.0)
             velocities.append(observe(built)["velocity"])
         along = np.concatenate(
             [v @ v.mean(axis=0) / np.linalg.norm(v.mean(axis=0)) for v in velocities]

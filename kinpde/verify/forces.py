@@ -8,7 +8,6 @@ import numpy as np
 from scipy import integrate as ode
 from scipy import optimize
 
-from kinpde.core.splitting import integrate
 from kinpde.verify.checks import SIGMAS, Check, Measurement, check, small
 from kinpde.verify.harness import build, observe, solve
 
@@ -65,7 +64,7 @@ def _two_groups(
             count = 100 if solver.endswith("direct") else 2000
             built = build(swarm(solver, model | {"epsilon": 0.005}, groups, count), solver)
             before = _left_group(observe(built))
-            integrate(built, [end])
+            built.advance(end)
             found = (_left_group(observe(built)) - before) / np.where(exact, exact, 1)
             # Of N/2 agents' 40 partners each, half are in the other group; ε adds its bias.
             tolerance = 0.02 + SIGMAS / math.sqrt(1000 * 40)
@@ -190,7 +189,7 @@ def one_normalisation() -> Iterator[Measurement]:
         case["solver"]["partners"] = 2
         built = build(case, solver)
         before = float(observe(built)["velocity_variance"])
-        integrate(built, [0.5])
+        built.advance(0.5)
         rate = math.log(before / float(observe(built)["velocity_variance"]))
         yield Measurement(f"{solver}: rate", rate, 1, SIGMAS / math.sqrt(2500))
 

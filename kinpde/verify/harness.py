@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from kinpde.case.plan import Run, Source, load_case
-from kinpde.case.settings import dumped, flattened
-from kinpde.core.splitting import Solver, integrate
-from kinpde.runs.jobs import Job
+from kinpde.case.settings import flattened
+from kinpde.core.section import dumped
+from kinpde.core.splitting import Solver
 from kinpde.runs.own_code import OwnCode
+from kinpde.runs.simulation import Simulation
 
 Changes = Mapping[str, Any]
 
@@ -37,25 +38,49 @@ def _tampered(run: Run, factors: Mapping[str, float]) -> Run:
     return load_case(run.table()).runs(None, changes)[0]
 
 
+class Trial(Simulation):
+    """A simulation that lands only where it is sent, and leaves all judgement to the check."""
+
+    @property
+    def solver(self) -> Solver:
+        """The state and its operators."""
+        return self._solver
+
+    @property
+    def state(self) -> Any:
+        self._seen = None
+        return self._solver.state
+
+    def advance(self, duration: float) -> None:
+        """Go on for so long, in equal steps."""
+        self._advance([self.time + duration])
+
+    def _landing(self, target: float) -> float:
+        return target
+
+    def _check(self) -> None:
+        pass
+
+    def _doubt(self) -> None:
+        pass
+
+
 def build(
     case: Source,
     solver: Source,
     changes: Changes | None = None,
     initial: Callable[..., Any] | None = None,
-) -> Solver:
-    """A case's solver at time zero."""
-    changes = {**(changes or {}), **({"initial": {"kind": "function"}} if initial else {})}
-    (run,) = load_case(case).runs(solver, changes)
+) -> Trial:
+    """A case's simulation at time zero."""
     if _tampering and solver in _tampering[-1][0]:
-        run = _tampered(run, _tampering[-1][1])
-    job = Job(run, Path(), OwnCode(initial))
-    job.decide(resume=False, force=True)
-    return job.build()
+        (run,) = load_case(case).runs(solver, OwnCode(initial).changes(changes))
+        return Trial(_tampered(run, _tampering[-1][1]).table(), initial=initial)
+    return Trial(case, solver, changes, initial=initial)
 
 
-def observe(solver: Solver, detailed: bool = True) -> dict[str, np.ndarray]:
+def observe(trial: Trial, detailed: bool = True) -> dict[str, np.ndarray]:
     """The present frame, with each diagnostic under its bare name."""
-    frame = solver.state.frame(detailed, last=detailed)
+    frame = trial.state.frame(detailed, last=detailed)
     return {name.removeprefix("diagnostics/"): np.array(v.read()) for name, v in frame.items()}
 
 
@@ -68,7 +93,7 @@ def solve(
 ) -> dict[str, np.ndarray]:
     """The frame at time `end`."""
     built = build(case, solver, changes, initial)
-    integrate(built, [end])
+    built.advance(end)
     return observe(built)
 
 

@@ -10,7 +10,6 @@ from scipy import integrate as quadrature
 from scipy import linalg, optimize, special
 
 from kinpde.coefficients import vicsek
-from kinpde.core.splitting import integrate
 from kinpde.grid.kinetic.step import KineticStep
 from kinpde.verify import smooth
 from kinpde.verify.checks import Measurement, check, order, small, study
@@ -138,9 +137,9 @@ def nonlocal_flux() -> Iterator[Measurement]:
         changes | {"solver.dt": 0.02},
         lambda x, y: (1.0, 1e-4 * np.cos(k * y)),
     )
-    built.operators = [KineticStep(None, False)]  # the collision alone
+    built.solver.operators = [KineticStep(None, False)]  # the collision alone
     before = observe(built)["flux"][0, :, 1]
-    integrate(built, [end])
+    built.advance(end)
     modes = np.arange(1, 30)
     matrix = (
         np.diag(-sigma * modes**2.0) + (np.eye(29, k=-1) - np.eye(29, k=1)) * modes[:, None] / 2
@@ -159,7 +158,7 @@ def wave_errors(changes: dict[str, Any], exact: np.ndarray, counts: Sequence[int
     for count in counts:
         built = build("periodic_wave", "kinetic", SMOOTH_LINE | changes | {"domain.cells": [count]})
         for _ in range(4):
-            integrate(built, [0.5])
+            built.advance(0.5)
             density = observe(built)["density"]
         errors.append(float(np.abs(density - smooth.cell_averages(exact, count)).mean()))
     return errors

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from kinpde.coefficients.vicsek_gci import von_mises_modes
-from kinpde.core.splitting import Solver, integrate
 from kinpde.errors import InputError
 from kinpde.verify.checks import Measurement, check, small, study
-from kinpde.verify.harness import build, observe
+from kinpde.verify.harness import Trial, build, observe
 
 
 def random_problem(seed: int) -> tuple[str, dict[str, Any], tuple[np.ndarray, np.ndarray]]:
@@ -42,7 +41,7 @@ def random_problem(seed: int) -> tuple[str, dict[str, Any], tuple[np.ndarray, np
     return solver, keys, (density[patches], angle[patches])
 
 
-def _accepted(seed: int) -> Solver:
+def _accepted(seed: int) -> Trial:
     """Curvature control may ask for more angles than its equilibrium needs."""
     solver, keys, start = random_problem(seed)
     while True:
@@ -60,7 +59,7 @@ def worst_defects(seed: int) -> tuple[float, float, float]:
     start, worst = observe(solver, detailed=False), np.zeros(3)
     peak, mass = start["density"].max() or 1.0, start["mass"] or 1.0
     for _ in range(4):
-        integrate(solver, [1.0])
+        solver.advance(1.0)
         frame = observe(solver, detailed=False)
         density, flux = frame["density"], np.hypot.reduce(frame["flux"], axis=-1)
         # What flows in through an open side may dwarf the initial mass, and so may its round-off.

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from kinpde.core.splitting import integrate
 from kinpde.initial.shapes import sample_mixture
 from kinpde.models.initial import Mixture
 from kinpde.verify.checks import SIGMAS, Measurement, check, small, study
@@ -41,9 +40,9 @@ def _run(
 ) -> tuple[np.ndarray, bool]:
     """The velocities at t = 1 as (body, copy, component), and whether there is a notice."""
     built = build(case, solver, initial=lambda *_: start)
-    integrate(built, [1.0])
+    built.advance(1.0)
     velocity = observe(built)["velocity"]
-    noticed = any(True for doubt in built.doubts for _ in doubt())
+    noticed = any(True for doubt in built.solver.doubts for _ in doubt())
     return velocity.reshape(_BODIES, -1, velocity.shape[1]), noticed
 
 

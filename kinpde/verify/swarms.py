@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from kinpde.core.splitting import integrate
 from kinpde.verify.checks import SIGMAS, Measurement, check, order, small, study
 from kinpde.verify.harness import build, observe, solve
 
@@ -20,7 +19,7 @@ def _change(
     """A diagnostic at the start and at the end."""
     built = build(case, solver, changes)
     before = float(observe(built)[name])
-    integrate(built, [end])
+    built.advance(end)
     return before, float(observe(built)[name])
 
 

@@ -9,6 +9,7 @@ from scipy.spatial import distance
 from kinpde.particles.neighbours.kdtree import build as build_tree
 from kinpde.particles.neighbours.kdtree import nearest, new_search
 from kinpde.particles.neighbours.smoothing import gaussian_mean
+from kinpde.particles.swarms.twin import brute_force
 from kinpde.verify.checks import SIGMAS, Measurement, check, order, small, study
 from kinpde.verify.harness import solve
 
@@ -23,12 +24,6 @@ def awkward_points(count: int, seed: int) -> dict[str, np.ndarray]:
         "coincident": rng.integers(3, size=(count, 2)).astype(float),
     }
     return {name: np.hstack([x, x])[:, : x.shape[1]] for name, x in sets.items()}
-
-
-def brute_force(x: np.ndarray, chosen: np.ndarray, agent: int, k: int) -> np.ndarray:
-    """An agent's k nearest among the chosen, by distance and then by index."""
-    others = chosen[chosen != agent]
-    return others[np.lexsort((others, ((x[others] - x[agent]) ** 2).sum(axis=1)))[:k]]
 
 
 @check

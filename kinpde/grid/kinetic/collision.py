@@ -4,7 +4,7 @@ In each cell: transform to Fourier modes, find the frame θ* of the flux average
 multiply the even and odd blocks in that frame by the matrices of `propagators`, and go back.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -48,7 +48,7 @@ class Collision:
         self._n_theta, self._epsilon, self._local = n_theta, epsilon, local
         self._forward, self._backward = folded_transforms(n_theta)
         self._propagators = lru_cache(maxsize=8)(
-            lambda closing, opening: propagators(generator, closing, opening, local)
+            threads.with_one_blas(partial(propagators, generator, local=local))
         )
 
     def over(self, closing: float, opening: float) -> Propagators:

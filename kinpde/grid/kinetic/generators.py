@@ -11,9 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from kinpde.coefficients.vicsek_gci import gci_modes
 from kinpde.grid.velocity.circle import VelocitySpace
-from kinpde.models.alignment import Alignment, Ptwa, Vicsek
+from kinpde.models.alignment import Alignment, AngularCalculus
 
 _COLDEST_GCI = 0.01
 _GCI_DEGREES = 16
@@ -31,21 +30,10 @@ class Generator:
 
 
 def generator(model: Alignment, space: VelocitySpace) -> Generator:
-    """Q for either model, with ε = 1."""
+    """A model's Q, with ε = 1."""
     modes, degrees = space.n_theta // 2, space.n_hermite
-    k = np.arange(1 - modes, modes)
-    derivative = np.diag(1j * k)
-    sine = (np.eye(len(k), k=-1) - np.eye(len(k), k=1)) / 2j
-    if isinstance(model, Vicsek):  # Q f = ∂θ(sin θ f) + σ ∂θ² f
-        free, alignment = model.sigma * derivative @ derivative, derivative @ sine
-        nyquist_rate = model.sigma * modes**2
-    else:  # Q f = −κ ∂θ f + λ sin θ ∂κ f + λ ∂κ(κ f) + α² ∂κ² f
-        lam, spread = model.scaled[0], space.spread
-        raising = np.diag(np.sqrt(np.arange(1.0, degrees)), -1)
-        damping = np.kron(np.diag(lam * np.arange(degrees)), np.eye(len(k)))
-        free = -spread * np.kron(raising + raising.T, derivative) - damping
-        alignment = -lam / spread * np.kron(raising, sine)
-        nyquist_rate = min((spread * modes) ** 2 / lam, spread * modes)
+    calculus = AngularCalculus(modes, degrees)
+    (free, alignment, nyquist_rate), derivative = model.collisions(calculus), calculus.derivative
     bases = [_basis(modes, degrees, parity) for parity in (0, 1)]
     # The columns are orthogonal, with one or two entries of size 1, or none.
     inverses = [(basis / np.maximum(1, np.abs(basis).sum(axis=0))).conj().T for basis in bases]
@@ -69,12 +57,11 @@ def averaged_gci(model: Alignment) -> np.ndarray:
     """
     temperature = max(model.temperature, _COLDEST_GCI)
     modes = 4 + math.ceil(4 / math.sqrt(temperature))
-    if isinstance(model, Vicsek):
-        series = np.r_[0.0, gci_modes(temperature, np.arange(1, modes))]
-    else:
-        lam = model.scaled[0]
-        warm = Ptwa(lam=lam, alpha=lam * math.sqrt(temperature))
-        space = VelocitySpace(2 * modes, _GCI_DEGREES, warm.curvature_spread)
+    warm = model.at_temperature(temperature)
+    if (series := warm.gci_series(modes)) is None:
+        space = VelocitySpace(2 * modes)
+        if warm.curvature:
+            space = VelocitySpace(2 * modes, _GCI_DEGREES, warm.curvature.spread)
         series = generator(warm, space).gci[:modes]
     return series / series[1]
 

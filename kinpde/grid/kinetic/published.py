@@ -17,7 +17,7 @@ from kinpde.compute.lanes import WIDTH, Lanes, any_lane, fma, load, splat, store
 from kinpde.core.splitting import Operator
 from kinpde.grid.kinetic.state import KineticState
 from kinpde.grid.velocity.modes import fill_phases, mean_direction
-from kinpde.models.alignment import Vicsek
+from kinpde.models.vicsek import Vicsek
 
 
 def collision_matrix(sigma: float, n_theta: int) -> np.ndarray:

@@ -8,7 +8,7 @@ from kinpde.compute import threads
 from kinpde.compute.jit import kernel
 from kinpde.compute.lanes import WIDTH, fma, load, minimum, prefetch, splat, store
 from kinpde.compute.ranks import Ranks, row_blocks
-from kinpde.core.splitting import Variable, diagnostics
+from kinpde.core.splitting import Clock, State, Variable, diagnostics
 from kinpde.domain.box import Domain
 from kinpde.grid.field import Field
 from kinpde.grid.state import GridState
@@ -20,6 +20,7 @@ class KineticState(GridState):
 
     components = 2
     speed_limit = 1.0
+    temperature: float
 
     def __init__(
         self,
@@ -44,6 +45,21 @@ class KineticState(GridState):
     def f(self) -> np.ndarray:
         """A writable view of shape (*cells, component); see `VelocitySpace`."""
         return self.field.interior
+
+    def equilibrium(self, density: np.ndarray, heading: np.ndarray) -> np.ndarray:
+        angle = np.arctan2(heading[..., 1], heading[..., 0])
+        f = self.space.von_mises(density, angle, np.asarray(1 / self.temperature))
+        return np.pad(f, [(0, 0)] * (f.ndim - 1) + [(0, self.space.size - f.shape[-1])])
+
+    def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.space.velocities, self.space.weights
+
+    def adopt(self, old: State, clock: Clock) -> None:
+        """The true f carries over. Curvature is expanded anew if its spread has changed."""
+        assert isinstance(old, KineticState)
+        self.f[...] = self.space.converted(old.f, old.space)
+        for name in ("outflow", "added", "initial_mass"):
+            getattr(self, name)[...] = getattr(old, name)
 
     def take_survey(self, f: np.ndarray, out: np.ndarray) -> None:
         """From f (component, cell): density, the two flux components, and the negative mass."""

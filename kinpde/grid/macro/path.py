@@ -30,6 +30,7 @@ class PathScheme(Operator):
         start = np.stack([state.density, np.arctan2(*state.direction.T[::-1]).T])
         rate = np.zeros_like(start)
         for stage in range(1, self._order + 1):
+            state.side_time = state.now + (stage - 1) * dt
             change, leaving = self._rate(state)
             rate += change
             density, angle = start + dt * rate / stage

@@ -47,6 +47,7 @@ class RelaxationScheme(Operator):
     def advance(self, state: MacroState, dt: float) -> None:
         field = state.field
         for stage in range(self._order):
+            state.side_time = state.now + stage * dt
             field.fill_ghosts()
             if self._shocks:
                 self._shocks.prepare(self._other, self._rates * dt, stage == 1)

@@ -9,7 +9,7 @@ from kinpde.core.splitting import Operator, Variable
 from kinpde.domain.box import Domain
 from kinpde.grid.field import Field
 from kinpde.grid.state import GridState
-from kinpde.models.alignment import DiskPotential
+from kinpde.models.potentials import DiskPotential
 
 
 class MacroState(GridState):
@@ -44,6 +44,9 @@ class MacroState(GridState):
     def direction(self) -> np.ndarray:
         """A writable view of shape (*cells, 2)."""
         return self.field.interior[..., 1:]
+
+    def equilibrium(self, density: np.ndarray, heading: np.ndarray) -> np.ndarray:
+        return np.stack(np.broadcast_arrays(density, heading[..., 0], heading[..., 1]), axis=-1)
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         return self.density, self.coefficients.c1 * self.density[..., None] * self.direction

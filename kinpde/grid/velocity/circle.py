@@ -69,6 +69,24 @@ class VelocitySpace:
             for turn in (self.n_theta // 2, 0)
         ]
 
+    def von_mises(self, density: np.ndarray, angle: np.ndarray, kappa: np.ndarray) -> np.ndarray:
+        """ρ exp(κ cos(θ − angle)), normalised on the angles: (..., theta)."""
+        cos = np.cos(self.theta - angle[..., None])
+        # A law that is far sharper than the angles must not underflow at all of them.
+        peak = np.where(kappa[..., None] > 1e3, cos.max(axis=-1, keepdims=True), 1.0)
+        f = np.exp(kappa[..., None] * (cos - peak))
+        return f * (density / (f.sum(axis=-1) * self.weights[0]))[..., None]
+
+    def converted(self, components: np.ndarray, old: "VelocitySpace") -> np.ndarray:
+        """(..., size) from a basis of another spread, with the same moments of κ."""
+        if old == self:
+            return components
+        nodes, weights = np.polynomial.hermite_e.hermegauss(self.n_hermite)
+        new = hermite(nodes * old.spread / self.spread, self.n_hermite)
+        change = new.T @ (weights[:, None] / weights.sum() * hermite(nodes, self.n_hermite))
+        modes = components.reshape(*components.shape[:-1], self.n_hermite, self.n_theta)
+        return (change @ modes).reshape(components.shape)
+
     def to_values(self, components: np.ndarray) -> np.ndarray:
         """(..., size) as f on (..., theta), or on (..., theta, kappa) if there is curvature."""
         if self.n_hermite == 1:

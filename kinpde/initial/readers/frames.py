@@ -51,7 +51,7 @@ def from_frame(
     if source.ndim != domain.ndim:
         raise InputError(f"has {source.ndim} space axes, but the case has {domain.ndim}")
     same_box = _covers(domain, source) and _covers(source, domain)
-    usable = for_particles and (same_box or set(domain.boundary) == {"unbounded"})
+    usable = for_particles and (same_box or set(map(str, domain.boundary)) == {"unbounded"})
     if usable and "position" in result and (sample := _stored_particles(result, frame)):
         sample.mass = initial.mass or sample.mass
         return sample

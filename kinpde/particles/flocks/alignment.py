@@ -17,7 +17,9 @@ from kinpde.compute.lanes import WIDTH, Lanes, fma, load, splat, sqrt, store, wh
 from kinpde.compute.steering import steer
 from kinpde.compute.streams import normal_lanes
 from kinpde.core.splitting import Operator
-from kinpde.models.alignment import DiskPotential, Ptwa, Vicsek
+from kinpde.models.alignment import Alignment
+from kinpde.models.potentials import DiskPotential
+from kinpde.models.steering import Steering
 from kinpde.particles.box import Box
 from kinpde.particles.flocks.state import Flock, move
 
@@ -27,7 +29,7 @@ Vector = tuple[Lanes, Lanes, Lanes]
 class AngularNoise(Operator):
     """Brownian motion on the circle or the sphere: ⟨ω(t)·ω(0)⟩ = exp(−(d − 1) σ t/ε) exactly."""
 
-    def __init__(self, model: Vicsek) -> None:
+    def __init__(self, model: Steering) -> None:
         self._rate = model.sigma / model.epsilon
 
     def advance(self, state: Flock, dt: float) -> None:
@@ -51,7 +53,7 @@ def _geodesic_spread(time: float) -> float:
 class Align(Operator):
     """dω = (I − ω⊗ω) Ω dt/ε, and the flight at the mean of the old and the new direction."""
 
-    def __init__(self, model: Vicsek) -> None:
+    def __init__(self, model: Steering) -> None:
         self._epsilon = model.epsilon
 
     def advance(self, state: Flock, dt: float) -> None:
@@ -59,10 +61,24 @@ class Align(Operator):
         state.for_each_group(_align, 5, state.sums, state.box, dt, math.exp(-dt / self._epsilon))
 
 
+class FollowTorque(Operator):
+    """dθ = τ(θ̄ − θ) dt/ε by the midpoint rule, for any torque in the plane, and the flight."""
+
+    def __init__(self, model: Steering) -> None:
+        self._model = model
+
+    def advance(self, state: Flock, dt: float) -> None:
+        state.sum_neighbours()
+        (x, y), (cos, sin), h = state.sums, state.planes[2:4], dt / self._model.epsilon
+        offset = np.arctan2(cos * y - sin * x, cos * x + sin * y)
+        angles = h * self._model.torque(offset - h / 2 * self._model.torque(offset))
+        state.for_each_group(_turn_and_fly, 5, angles, state.box, dt)
+
+
 class Turn(Operator):
     """dθ = κ dt/ε."""
 
-    def __init__(self, model: Ptwa) -> None:
+    def __init__(self, model: Alignment) -> None:
         self._epsilon = model.epsilon
 
     def advance(self, state: Flock, dt: float) -> None:
@@ -72,8 +88,9 @@ class Turn(Operator):
 class ControlCurvature(Operator):
     """The exact Ornstein–Uhlenbeck step of κ toward sin(θ̄ − θ), and the flight."""
 
-    def __init__(self, model: Ptwa) -> None:
-        self._rate, self._spread = model.scaled[0] / model.epsilon, model.curvature_spread
+    def __init__(self, model: Alignment) -> None:
+        assert model.curvature
+        self._rate, self._spread = model.curvature.damping / model.epsilon, model.curvature.spread
 
     def advance(self, state: Flock, dt: float) -> None:
         state.sum_neighbours()
@@ -165,6 +182,18 @@ def _align(
         scale = 1.0 / sqrt(_dot(new, new))
         for axis in range(dimensions):
             heading = scale * new[axis]
+            move(planes, i, box, axis, 0.5 * dt * (old[axis] + heading), heading)
+
+
+@leaf
+def _turn_and_fly(
+    start: int, stop: int, planes: np.ndarray, angles: np.ndarray, box: Box, dt: float
+) -> None:
+    for i in range(start * WIDTH, stop * WIDTH, WIDTH):
+        old = _vector(planes, 2, 2, i)
+        _rotate(planes, i, load(angles, i))
+        for axis in range(2):
+            heading = load(planes, (2 + axis, i))
             move(planes, i, box, axis, 0.5 * dt * (old[axis] + heading), heading)
 
 

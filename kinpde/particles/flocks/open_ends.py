@@ -1,10 +1,12 @@
-"""Outflow boundaries for a flock: particles leave, and others enter from a reservoir."""
+"""Open sides for a flock: particles leave, and others enter from a reservoir."""
 
 import numpy as np
 
 from kinpde.compute.jit import kernel
 from kinpde.core.splitting import Operator
+from kinpde.particles.box import OPEN
 from kinpde.particles.flocks.state import Flock
+from kinpde.particles.sides import Sides
 
 
 class OpenEnds(Operator):
@@ -20,7 +22,11 @@ class OpenEnds(Operator):
         state: Flock,
         reservoirs: dict[tuple[int, int], tuple[np.ndarray, float]],
     ) -> None:
-        self._mover, self._sides = mover, list(reservoirs)
+        self._mover, self._fed, self._sides = (
+            mover,
+            list(reservoirs),
+            Sides(state.domain, state.box),
+        )
         for (axis, side), (planes, layer_mass) in reservoirs.items():
             planes[-1] = layer_mass  # Identities are given on entry, so their row is free.
             state.reservoirs[f"reservoir_{axis}_{side}"] = planes
@@ -28,7 +34,7 @@ class OpenEnds(Operator):
     def advance(self, state: Flock, dt: float) -> None:
         self._mover.advance(state, dt)
         box, dimensions, rng = state.box, state.dimensions, state.streams.generator()
-        for (axis, side), reservoir in zip(self._sides, state.reservoirs.values(), strict=True):
+        for (axis, side), reservoir in zip(self._fed, state.reservoirs.values(), strict=True):
             # Only those within dt of the side can cross it in this step.
             count = rng.poisson(reservoir[-1, 0] * dt / state.weight)
             new = reservoir[:, rng.integers(reservoir.shape[1], size=count)]
@@ -38,7 +44,9 @@ class OpenEnds(Operator):
             new[-1] = state.ledger[0] + np.arange(new.shape[1])
             state.ledger[0] += new.shape[1]
             state.append(new)
-        for axis in {axis for axis, _ in self._sides}:
+        curvature = state.planes[-2] if state.has_curvature else None
+        self._sides.meet(state, state.now + dt, curvature)
+        for axis in np.flatnonzero(box.kinds == OPEN).tolist():
             lower, upper = state.domain.lower[axis], state.domain.upper[axis]
             count = _remove_outside(state.planes, state.count, axis, lower, upper)
             state.ledger[1] += state.count - count

@@ -3,7 +3,7 @@
 import numpy as np
 
 from kinpde.compute.memory import aligned_zeros
-from kinpde.core.splitting import Variable, diagnostics
+from kinpde.core.splitting import Clock, State, Variable, diagnostics
 from kinpde.diagnostics.clusters import count_clusters
 from kinpde.diagnostics.exact_error import distance_from_exact
 from kinpde.diagnostics.order_parameters import count_outside, order_parameters
@@ -84,6 +84,16 @@ class SwarmState(ParticleState):
             frame["velocity"] = Variable(("particle", "component"), self.velocity)
         balance = float((mass + outside) / self.initial_mass - 1)
         return frame | diagnostics(mass=mass, mass_outside=outside, mass_balance=balance, **values)
+
+    def adopt(self, old: State, clock: Clock) -> None:
+        """The exact solution was that of the old settings, so its error is no longer reported."""
+        assert isinstance(old, SwarmState)
+        solvable, self._initial_velocity = old._initial_velocity, np.empty((0, 1))
+        old._initial_velocity = self._initial_velocity
+        try:
+            super().adopt(old, clock)
+        finally:
+            old._initial_velocity = solvable
 
     def snapshot(self) -> dict[str, Variable]:
         vectors = ("particle", "component")

@@ -1,0 +1,62 @@
+"""Ghost cells at the sides whose boundaries are written in Python."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kinpde.domain.boundaries.base import Boundary, GridSide
+from kinpde.errors import InputError
+from kinpde.grid.field import GHOSTS
+
+if TYPE_CHECKING:
+    from kinpde.grid.state import GridState
+
+
+class OwnSide:
+    """Calling it fills one side's ghosts, and the corners with the axes that were filled before."""
+
+    def __init__(self, state: GridState, axis: int, high: bool, boundary: Boundary) -> None:
+        field, domain = state.field, state.domain
+        self._state, self._boundary, self._axis = state, boundary, axis
+        count, (partner, sign) = field.cells[axis], field.mirrors[axis]
+        layers = np.arange(GHOSTS)
+        depth = np.minimum(layers, count - 1)
+        self._inside = GHOSTS + (count - 1 - depth if high else depth)
+        self._ghosts = GHOSTS + (count + layers if high else -1 - layers)
+        self._along = [
+            slice(None) if other <= axis else slice(GHOSTS, -GHOSTS) for other in range(domain.ndim)
+        ]
+        place = (domain.upper if high else domain.lower)[axis]
+        lines = {}
+        for other, (name, centres) in enumerate(domain.centres().items()):
+            first = field.own.start if other == 0 else 0
+            index = np.arange(first - GHOSTS, first + field.cells[other] + GHOSTS)
+            mode: Any = "wrap" if domain.wraps(other) else "clip"
+            if other != axis:
+                lines[name] = centres.take(index[self._along[other]], mode=mode)
+        points = dict(zip(lines, np.meshgrid(*lines.values(), indexing="ij"), strict=True))
+        self._side = GridSide(
+            axis,
+            high,
+            place,
+            0.0,
+            {**points, domain.axes[axis]: np.array(place)},
+            lambda values: sign * values[..., partner],
+            state.equilibrium,
+            *state.quadrature(),
+        )
+
+    def __call__(self) -> None:
+        state = self._state
+        lines = np.moveaxis(state.field.with_ghosts()[tuple(self._along)], self._axis, 0)
+        self._side.time, inside = state.side_time, lines[self._inside]
+        values = np.asarray(self._boundary.ghosts(inside, self._side), float)
+        try:
+            lines[self._ghosts] = values
+        except ValueError:
+            name = type(self._boundary).__name__
+            raise InputError(
+                f"{name}.ghosts gave the shape {values.shape}, and {inside.shape} is needed"
+            ) from None

@@ -1,0 +1,101 @@
+"""Initial data from a case's formulas."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kinpde.compute.ranks import row_blocks
+from kinpde.core.formula import Value, evaluate, names_in
+from kinpde.domain.box import Domain
+from kinpde.errors import InputError, refuse
+from kinpde.initial.start import Distribution, Fields, measured_fields, unit_vectors
+from kinpde.models.initial import Formulas
+from kinpde.models.problem import Problem
+
+_ANGLES, _SPEEDS = 256, 1024
+# Particles are sampled from about so many values, however coarse the case's own grid is.
+_SAMPLING_VALUES = 2**20
+
+
+@dataclass
+class _Rows:
+    """f on some rows of cells along x, and on the nodes of one velocity axis."""
+
+    f: Value
+    domain: Domain
+    name: str
+    nodes: np.ndarray
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        variables = {name: x[..., None] for name, x in self.domain.variables().items()}
+        if variables:
+            variables["x"] = variables["x"][rows]
+        shape = np.broadcast_shapes((1, 1), self.nodes.shape, *map(np.shape, variables.values()))
+        f = evaluate("initial.f", self.f, variables | {self.name: self.nodes}, 0)
+        return np.broadcast_to(f, shape)
+
+
+def from_formulas(initial: Formulas, problem: Problem, for_particles: bool) -> Fields:
+    """The values at the cell centres."""
+    domain = problem.domain
+    if for_particles and domain.ndim:
+        cells = _SAMPLING_VALUES / (1 if initial.f is None else 16)
+        factor = min(64, max(1, int((cells / math.prod(domain.cells)) ** (1 / domain.ndim))))
+        domain = domain.model_copy(update={"cells": [factor * n for n in domain.cells]})
+    if initial.f is None:
+        fields = _equilibria(initial, domain, problem.components)
+    else:
+        fields = _distribution(initial.f, domain, problem)
+    if fields.density.max() > 1e100:  # Solvers square the momentum.
+        raise InputError(
+            f"initial: the density reaches {fields.density.max():.3g}; keep it below 1e100"
+        )
+    return replace(fields, grid=domain)
+
+
+def _equilibria(initial: Formulas, domain: Domain, components: int) -> Fields:
+    def values(key: str, default: float, lowest: float = -math.inf) -> np.ndarray:
+        value = default if getattr(initial, key) is None else getattr(initial, key)
+        found = evaluate(f"initial.{key}", value, domain.variables(), lowest)
+        return np.array(np.broadcast_to(found, domain.cells))
+
+    heading = unit_vectors(values("angle", 0.0))
+    if initial.elevation and components < 3:
+        raise refuse("initial.elevation", initial.elevation, "needs headings with three components")
+    if initial.elevation:
+        lift = values("elevation", 0.0)[..., None]
+        heading = np.concatenate([np.cos(lift) * heading, np.sin(lift)], axis=-1)
+    kappa = None if initial.concentration is None else values("concentration", 0.0, 0)
+    return Fields(values("density", 1.0, 0), heading, kappa=kappa)
+
+
+def _distribution(f: Value, domain: Domain, problem: Problem) -> Fields:
+    on_a_line = problem.model.family == "swarm" and domain.ndim == 1
+    name, other = ("v", "theta") if on_a_line else ("theta", "v")
+    if other in names_in(f):
+        raise refuse("initial.f", str(f), f"this problem's velocities are given by {name}")
+    if problem.components == 3:
+        raise refuse("initial.f", str(f), "is for the plane; give density, angle and elevation")
+    if on_a_line:
+        nodes = _velocity_range(f, domain) * (np.arange(_SPEEDS) + 0.5 - _SPEEDS / 2) * 2 / _SPEEDS
+        weights = np.c_[np.ones(_SPEEDS), nodes]
+    else:
+        nodes = (np.arange(_ANGLES) + 0.5) * (2 * math.pi / _ANGLES)
+        weights = np.c_[np.ones(_ANGLES), unit_vectors(nodes)]
+    rows = _Rows(f, domain, name, nodes)
+    blocks = row_blocks((domain.cells or [1])[0], 8 * len(nodes) * math.prod(domain.cells[1:]))
+    moments = np.concatenate([rows[block] @ weights for block in blocks]) * (nodes[1] - nodes[0])
+    moments = moments.reshape(*domain.cells, -1)
+    return measured_fields(moments[..., 0], moments[..., 1:], Distribution(rows, {name: nodes}))
+
+
+def _velocity_range(f: Value, domain: Domain) -> float:
+    """A speed beyond which f is negligible."""
+    speeds = np.geomspace(1e-4, 1e4, 1024)
+    coarse = domain.model_copy(update={"cells": [min(domain.cells[0], 1024)]})
+    mass = sum(_Rows(f, coarse, "v", sign * speeds)[:].sum(axis=0) for sign in (1, -1)) * speeds
+    beyond = np.cumsum(mass[::-1])[::-1] > 1e-9 * np.sum(mass)
+    if beyond[-1]:
+        raise refuse("initial.f", str(f), "must fall off as |v| grows")
+    return float(speeds[beyond.argmin()])

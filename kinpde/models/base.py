@@ -1,0 +1,35 @@
+"""What every model is. Each file of this package that defines one is found by itself."""
+
+import pkgutil
+from functools import cache
+from importlib import import_module
+from typing import ClassVar
+
+import kinpde.models
+from kinpde.core.section import Section
+
+
+class Model(Section):
+    """A subclass that gives `name` a default is a model that a case can name.
+
+    Solvers take a whole `family`. The `fixed` keys cannot change while a simulation runs.
+    """
+
+    name: str
+
+    family: ClassVar[str]
+    fixed: ClassVar[tuple[str, ...]] = ()
+
+
+@cache
+def models() -> dict[str, type[Model]]:
+    """All models by name."""
+    found = {}
+    for module in pkgutil.iter_modules(kinpde.models.__path__):
+        if module.name == "problem":  # It is made from this list.
+            continue
+        for kind in vars(import_module(f"kinpde.models.{module.name}")).values():
+            is_model = isinstance(kind, type) and issubclass(kind, Model)
+            if is_model and not kind.model_fields["name"].is_required():
+                found[kind.model_fields["name"].default] = kind
+    return found

@@ -1,0 +1,49 @@
+"""Particles at those sides of the box that the kernels leave open."""
+
+import numpy as np
+
+from kinpde.domain.boundaries.base import ParticleSide
+from kinpde.domain.box import Domain
+from kinpde.errors import InputError
+from kinpde.particles.box import OPEN, Box
+from kinpde.particles.state import ParticleState
+
+
+class Sides:
+    """Hands each boundary the particles that have crossed it. Those that go are left outside."""
+
+    def __init__(self, domain: Domain, box: Box) -> None:
+        self._sides = [
+            (axis, high, boundary, (domain.upper if high else domain.lower)[axis])
+            for axis, high, boundary in domain.each_side()
+            if box.kinds[axis] == OPEN and boundary.rule in (None, "mirror")
+        ]
+
+    def meet(self, state: ParticleState, time: float, curvature: np.ndarray | None = None) -> None:
+        """A particle whose normal velocity is reversed has its `curvature` reversed too."""
+        for axis, high, boundary, place in self._sides:
+            side = ParticleSide(axis, high, place, time, state.streams.generator())
+            rows = np.flatnonzero(side.outward * (state.position[:, axis] - place) > 0)
+            if not len(rows):
+                continue
+            position, velocity = state.position[rows], state.velocity[rows]
+            if boundary.rule:
+                side.reflect(position, velocity)
+            else:
+                stay = self._staying(boundary.crossed(position, velocity, side), len(rows))
+                if (side.outward * (position[stay, axis] - place) > 0).any():
+                    name = type(boundary).__name__
+                    raise InputError(f"{name}.crossed keeps particles that it leaves outside")
+                position[~stay, axis] = place + side.outward * (1 + abs(place))
+            if curvature is not None:
+                curvature[rows[velocity[:, axis] * state.velocity[rows, axis] < 0]] *= -1
+            state.position[rows], state.velocity[rows] = position, velocity
+
+    @staticmethod
+    def _staying(answer: object, count: int) -> np.ndarray:
+        stay = np.asarray(answer)
+        if stay.dtype != bool or stay.shape not in ((), (count,)):
+            raise InputError(
+                "a boundary's crossed must return True, False, or one for each particle"
+            )
+        return np.broadcast_to(stay, count)

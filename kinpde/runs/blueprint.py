@@ -1,0 +1,121 @@
+"""All that a solver is built from: settings, the user's code, and the data that they point to."""
+
+import hashlib
+import json
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kinpde.case.plan import Run
+from kinpde.compute.ranks import SERIAL, Ranks
+from kinpde.core.code import Code
+from kinpde.core.own_operator import OwnOperator
+from kinpde.core.splitting import Solver
+from kinpde.errors import InputError, blaming, refuse
+from kinpde.initial.sources import digest_of, load_start
+from kinpde.initial.start import Fields, Sample, Start
+from kinpde.models.initial import File, Function
+from kinpde.runs.own_code import OwnCode
+from kinpde.schemes import Setting
+
+_MOST_STEPS = 1e11
+
+
+@dataclass
+class Blueprint:
+    """`inputs` holds hashes of what the settings only point to: data files and Python code."""
+
+    run: Run
+    own: OwnCode = field(default_factory=OwnCode)
+    ranks: Ranks = SERIAL
+    inputs: dict[str, str] = field(default_factory=dict)
+    _loaded: Start | None = None
+
+    def has_code(self) -> bool:
+        """Whether Python objects act during the run."""
+        return bool(self.own.digests()) or self.run.has_code()
+
+    def identity(self) -> str:
+        """Ties a checkpoint to its run, however far that is extended.
+
+        Defaults are left out, so that a release that adds a key still knows old checkpoints.
+        """
+        ignored: Any = {"time": {"end"}, "initial": {"path"}, "figure": True}
+        problem = self.run.problem.model_dump(exclude_defaults=True, exclude=ignored)
+        recipe = self.run.recipe.method, self.run.recipe.identity()
+        settings = problem, recipe, self.inputs
+        return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()
+
+    def identify_inputs(self, stored: "Blueprint | None" = None) -> None:
+        """Hash the inputs. Initial data that are gone count as those of the `stored` run."""
+        self.inputs, initial = self.own.digests(), self.run.problem.initial
+        if not isinstance(initial, File | Function):
+            return
+        gone = not (Path(initial.path).exists() if isinstance(initial, File) else self.own.initial)
+        if stored and gone:
+            self.inputs["initial_data"] = stored.inputs.get("initial_data", "")
+            self._use_particles(getattr(stored.run.recipe, "particles", None))
+            return
+        start = self._load_start()
+        self.inputs["initial_data"] = digest_of(start)
+        if isinstance(start, Sample):
+            self._use_particles(len(start.position))
+
+    def forget_data(self) -> None:
+        """Free the initial data, once the solver has them."""
+        self._loaded = None
+
+    def _use_particles(self, count: int | None) -> None:
+        if count and self.run.recipe.level == "particle":
+            self.run = replace(
+                self.run, recipe=self.run.recipe.model_copy(update={"particles": count})
+            )
+            with blaming(self.run.origin):
+                self.run.recipe.check(self.run.problem)
+
+    def _load_start(self) -> Start:
+        """Data from outside are loaded once, so that the run starts from what was hashed."""
+        problem = self.run.problem
+        for_particles = self.run.recipe.level == "particle" or problem.model.name == "swarm"
+        with blaming(self.run.origin):
+            start = self._loaded or load_start(problem, for_particles, self.own.initial)
+        if isinstance(problem.initial, File | Function):
+            self._loaded = start
+        return start
+
+    def solver(self, blank: bool = False) -> Solver:
+        """The solver at time zero, or a `blank` one for a saved state to be copied into."""
+        problem, recipe = self.run.problem, self.run.recipe
+        cells = problem.domain.cells
+        start = Fields(np.ones(cells), np.zeros((*cells, 2))) if blank else self._load_start()
+        with blaming(f"{self.run.origin}: run {self.run.label}"):
+            self._check_resources()
+            solver = recipe.build(Setting(problem, start, self.ranks, self.own.pair_force))
+            solver.join([OwnOperator(own) for own in self.own.operators])
+            require_in_reach("time.end", problem.frames()[-1], solver)
+        return solver
+
+    def _check_resources(self) -> None:
+        recipe, cells, size = self.run.recipe, self.run.problem.domain.cells, self.ranks.size
+        if self.own.pair_force and not recipe.takes_pair_force:
+            raise InputError("pair_force needs one of the particle solvers of the model swarm")
+        for _, _, side in self.run.problem.domain.each_side():
+            if isinstance(code := getattr(side, "code", None), Code):
+                code.required()
+        if size > 1 and not (recipe.distributed and cells):
+            raise InputError(
+                f"this solver is not distributed, so it cannot use {size} MPI ranks. Run it "
+                "without mpiexec, or spread many such runs over ranks with kinpde.sweep"
+            )
+        if size > 1 and cells[0] < 2 * size:
+            raise refuse(
+                "domain.cells", cells, f"{size} ranks need at least {2 * size} cells along x"
+            )
+
+
+def require_in_reach(key: str, end: float, solver: Solver) -> None:
+    """Refuse a time that no computer would get to."""
+    if not solver.max_dt > end / _MOST_STEPS:
+        raise refuse(key, end, f"is out of reach with steps of {solver.max_dt:.3g}")
