@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 __version__ = "1.1.0.dev0"
 
 if TYPE_CHECKING:
+    from kinpde.analysis.branches import equilibria
+    from kinpde.analysis.growth import stability
     from kinpde.core.splitting import Operator
     from kinpde.diagnostics.own import Diagnostic
     from kinpde.domain.boundaries.base import Boundary
@@ -21,7 +23,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Boundary", "Diagnostic", "DiscreteVicsek", "Domain", "InputError", "Notice", "Operator",
-    "Ptwa", "Result", "RunError", "Simulation", "Swarm", "Vicsek", "open", "run",
+    "Ptwa", "Result", "RunError", "Simulation", "Swarm", "Vicsek", "equilibria", "open", "run",
+    "stability",
 ]  # fmt: skip
 _HOMES = {
     "Boundary": "domain.boundaries.base",
@@ -37,6 +40,8 @@ _HOMES = {
     "Simulation": "runs.simulation",
     "Swarm": "models.swarm",
     "Vicsek": "models.vicsek",
+    "equilibria": "analysis.branches",
+    "stability": "analysis.growth",
     "open": "store.reader",
     "run": "runs.api",
 }

@@ -5,14 +5,21 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from kinpde import coefficients
 from kinpde.grid import transport
 from kinpde.grid.kinetic import published
+from kinpde.models.vicsek import Vicsek
 from kinpde.particles.flocks import alignment
 from kinpde.verify.checks import all_checks
 
 # These take minutes, and only widen the range of a check that does run here.
-SLOW = ("robustness.thousands", "sampling.many_far_groups", "sensitivity.other_terms")
+SLOW = (
+    "laws.stiff_smooth_waves",
+    "laws.particles_converge",
+    "flocks.convergence",
+    "robustness.thousands",
+    "sampling.many_far_groups",
+    "sensitivity.other_terms",
+)
 
 
 @pytest.mark.parametrize(
@@ -37,9 +44,9 @@ def drop_the_projection(patch):
 
 
 def spoil_c2(patch):
-    right = coefficients.vicsek
+    right = Vicsek.coefficients
     patch.setattr(
-        coefficients, "vicsek", lambda sigma: replace(right(sigma), c2=1.01 * right(sigma).c2)
+        Vicsek, "coefficients", lambda self: replace(right(self), c2=1.01 * right(self).c2)
     )
 
 

@@ -5,24 +5,8 @@ import itertools
 import json
 from collections.abc import Sequence
 
-import numpy as np
-
 from kinpde import coefficients
-from kinpde.cli.common import execute, print_table
-
-_RANGES = "one value, a list such as 0.1,0.2, or FIRST:LAST:COUNT"
-
-
-def _values(text: str) -> list[float]:
-    try:
-        if ":" not in text:
-            return [float(item) for item in text.split(",")]
-        first, last, count = text.split(":")
-        if 1 <= int(count) <= 10**6:
-            return [float(f"{x:.15g}") for x in np.linspace(float(first), float(last), int(count))]
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} should be {_RANGES}")
+from kinpde.cli.common import RANGES, execute, numbers, print_table
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -33,7 +17,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     ptwa = models.add_parser("ptwa", help="alignment by curvature control")
     for model, flags in ((vicsek, ["--sigma"]), (ptwa, ["--lam", "--alpha"])):
         for flag in flags:
-            model.add_argument(flag, type=_values, nargs="+", required=True, help=_RANGES)
+            model.add_argument(flag, type=numbers, nargs="+", required=True, help=RANGES)
         model.add_argument("--json", action="store_true", help="print a list of JSON objects")
     ptwa.add_argument("--m", type=int, help="highest Fourier mode (default: chosen)")
     ptwa.add_argument("--n", type=int, help="highest Hermite degree (default: chosen)")

@@ -111,3 +111,21 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     for row in rows:
         table.add_row(*row)
     console().print(table)
+
+
+RANGES = "one value, a list such as 0.1,0.2, or FIRST:LAST:COUNT"
+
+
+def numbers(text: str) -> list[float]:
+    """An argument that is one number, a list or a range."""
+    import numpy as np
+
+    try:
+        if ":" not in text:
+            return [float(item) for item in text.split(",")]
+        first, last, count = text.split(":")
+        if 1 <= int(count) <= 10**6:
+            return [float(f"{x:.15g}") for x in np.linspace(float(first), float(last), int(count))]
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} should be {RANGES}")

@@ -120,6 +120,7 @@ class Solver:
     splitting: Splitting = "lie"
     dt: float | None = None  # a chosen step, below the operators' limits
     doubts: list[Doubt] = field(default_factory=list)
+    begin: Callable[[float], None] = lambda time: None  # looks at a new state, at its time
     wrapped: bool = False  # whether a user's operators stand outermost
 
     @property

@@ -1,6 +1,6 @@
 """Components on a 0D, 1D or 2D grid, with ghost cells filled from boundaries and other ranks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -58,6 +58,33 @@ class Field:
         rows = slice(self.first_row, self.first_row + self.rows)
         view = planes[:, rows, GHOSTS : GHOSTS + self.columns]
         return view.squeeze(tuple(range(1, 3 - self.domain.ndim)))
+
+    @property
+    def strides(self) -> np.ndarray:
+        """In `flat`: the whole length, then the distance between neighbours along each axis."""
+        return np.array([self.data[0].size, self.data.shape[2], 1][2 - self.domain.ndim :])
+
+    def places(self, index: Sequence[np.ndarray]) -> np.ndarray:
+        """Where this rank's cells of some indices lie in `flat`."""
+        return sum((GHOSTS + i) * stride for i, stride in zip(index, self.strides[1:], strict=True))  # type: ignore[return-value]
+
+    def side_faces(self, axis: int, high: bool) -> np.ndarray:
+        """The storage cells above the faces at one end of an axis."""
+        lines = [np.arange(count) for count in self.cells]
+        lines[axis] = np.array([self.cells[axis] * high])
+        return self.places(np.meshgrid(*lines, indexing="ij")).ravel()
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Values (*cells) laid out as one plane of `flat`, with zeros around them."""
+        plane = np.zeros((1, *self.data.shape[1:]), np.result_type(values))
+        self.inner(plane)[0, ...] = values
+        return plane.ravel()
+
+    def variables(self) -> dict[str, np.ndarray]:
+        """The centres of this rank's cells by name, in shapes that broadcast to `cells`."""
+        return {
+            name: x[self.own] if name == "x" else x for name, x in self.domain.variables().items()
+        }
 
     def with_ghosts(self) -> np.ndarray:
         """The view (*cells and their ghosts, component)."""

@@ -37,14 +37,16 @@ class OwnSide:
             if other != axis:
                 lines[name] = centres.take(index[self._along[other]], mode=mode)
         points = dict(zip(lines, np.meshgrid(*lines.values(), indexing="ij"), strict=True))
-        self._side = GridSide(
+        self._side: GridSide = GridSide(
             axis,
             high,
             place,
             0.0,
             {**points, domain.axes[axis]: np.array(place)},
             lambda values: sign * values[..., partner],
-            state.equilibrium,
+            lambda density, heading: state.equilibrium(
+                np.asarray(density), np.asarray(heading), **self._side.points, t=self._side.time
+            ),
             *state.quadrature(),
         )
 

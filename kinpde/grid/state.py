@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,7 @@ class GridState(State):
             if not boundary.rule and field.at_boundary(axis)[high]:
                 field.beyond[axis].append(OwnSide(self, axis, high, boundary))
 
-    def equilibrium(self, density: np.ndarray, heading: np.ndarray) -> np.ndarray:
+    def equilibrium(self, density: np.ndarray, heading: np.ndarray, **place: Any) -> np.ndarray:
         """The field's values (..., value) at rest about unit headings (..., component)."""
         raise NotImplementedError
 
@@ -51,18 +52,30 @@ class GridState(State):
         return {**self.domain.centres(), "component": np.arange(self.components)}
 
     def frame(self, detailed: bool, last: bool) -> dict[str, Variable]:
-        density, flux = self.moments()
+        flux, speed = self.carried()
+        density = self.moments()[0]
         mass = float(self.integral(density))
+        moving = mass if speed is None else float(self.integral(speed * density))
+        heading = self.integral(flux) if moving else self.integral(self.moments()[1])
         return {
-            "density": self._variable(density),
-            "flux": self._variable(flux, "component"),
+            "density": self.cell_means(density),
+            "flux": self.cell_means(flux, "component"),
+            **({} if speed is None else {"speed": self._variable(np.array(speed))}),
             **diagnostics(
                 mass=mass,
                 outflow=float(self.outflow),
                 mass_balance=self.imbalance(density),
-                polarisation=float(np.hypot.reduce(self.integral(flux), initial=0)) / (mass or 1),
+                polarisation=float(np.hypot.reduce(heading, initial=0)) / (moving or mass or 1),
             ),
         }
+
+    def carried(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """The flux ∫ v f dv, and the agents' speed in each cell unless it is 1."""
+        return self.moments()[1], None
+
+    def cell_means(self, values: np.ndarray, *axes: str) -> Variable:
+        """A field as it is stored."""
+        return self._variable(values, *axes)
 
     def snapshot(self) -> dict[str, Variable]:
         return {

@@ -35,13 +35,20 @@ class Transport(Operator):
 
     def retained(self, dt: float) -> float:
         """The least share of a cell's positive values that a step leaves in it."""
-        courants = np.abs(self._rates) * dt
+        courants = np.minimum(1.0, np.abs(self._rates * dt))
         if self._order == 1:
             return max(0.0, 1 - courants.sum(axis=1).max())
         return ((1 - courants) ** 2).prod(axis=1).min()
 
     def advance(self, state: GridState, dt: float) -> None:
-        field, state.side_time = state.field, state.now + dt / 2
+        state.side_time = state.now + dt / 2
+        self.move(state, dt)
+
+    def move(
+        self, state: GridState, dt: float, speeds: np.ndarray | None = None, reverse: bool = False
+    ) -> None:
+        """Fly for a time. `GeneralTransport` takes the other arguments."""
+        field = state.field
         field.fill_ghosts()
         threads.share(
             _limited_upwind if self._order == 2 else _donor_cell,
@@ -70,7 +77,7 @@ def _limited(behind: Lanes, ahead: Lanes, slope: Lanes) -> Lanes:
 
 
 @inline
-def _face(upwind: Lanes, centre: Lanes, downwind: Lanes, courant: float) -> Lanes:
+def face_value(upwind: Lanes, centre: Lanes, downwind: Lanes, courant: Lanes) -> Lanes:
     """What leaves a cell through its downwind face, over |courant|."""
     behind, ahead, size = centre - upwind, downwind - centre, abs(courant)
     slope = fma((1 + size) * (1 / 6), behind, (2 - size) * (1 / 6) * ahead)
@@ -88,7 +95,7 @@ def _sweep_row(
     last = len(row) - WIDTH - GHOSTS - 1
     for j in range(0, columns + 1, WIDTH):
         i = min(j, last) + source
-        face = _face(load(row, i - step), load(row, i), load(row, i + step), courant)
+        face = face_value(load(row, i - step), load(row, i), load(row, i + step), courant)
         store(faces, i - source, face)
     for j in range(0, columns, WIDTH):
         change = load(faces, j) - load(faces, j + 1)
@@ -120,7 +127,7 @@ def _sweep_plane(
         ghost = load(plane, (start - step, j))
         store(old, j, ghost)
         upwind, first = load(plane, (start - 2 * step, j)), load(plane, (start, j))
-        store(faces, j, _face(upwind, ghost, first, across))
+        store(faces, j, face_value(upwind, ghost, first, across))
     lost -= abs(across) * sides[0, 0 if across > 0 else 1] * _row_total(faces, columns)
     for count in range(rows):
         row, ahead = plane[start + step * count], plane[start + step * (count + 1)]
@@ -129,7 +136,7 @@ def _sweep_plane(
         for j in range(0, len(row), WIDTH):
             prefetch(plane, (start + step * (count + 3), j))
             centre = load(row, j)
-            face = _face(load(old, j), centre, load(ahead, j), across)
+            face = face_value(load(old, j), centre, load(ahead, j), across)
             store(row, j, fma(abs(across), load(faces, j) - face, centre))
             store(old, j, centre)
             store(faces, j, face)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy import special
 
 from kinpde.domain.box import Domain
+from kinpde.models.equilibria import concentration_of
 from kinpde.models.initial import Mixture
 
 
@@ -40,6 +40,7 @@ class Fields:
     measured: bool = False
     f: Distribution | None = None
     kappa: np.ndarray | None = None  # the concentration, where it was given
+    fold: int = 1  # 2 if headings gather about both ends of an axis
     grid: Domain | None = None  # finer than the case's, for sampling particles
 
     def concentration(self, temperature: float, sphere: bool = False) -> np.ndarray:
@@ -48,19 +49,7 @@ class Fields:
             return np.maximum(self.kappa, 1e-100)
         if not self.measured:
             return np.full(self.density.shape, 1 / temperature)
-        wanted = np.clip(
-            np.linalg.norm(self.heading, axis=-1), 1e-4 if sphere else 1e-100, 1 - 1e-6
-        )
-        dimensions = 3 if sphere else 2
-        kappa = wanted * (dimensions - wanted**2) / (1 - wanted**2)
-        for _ in range(4):  # Newton's method, from a start that is within a few percent
-            mean = (
-                1 / np.tanh(kappa) - 1 / kappa
-                if sphere
-                else special.i1e(kappa) / special.i0e(kappa)
-            )
-            kappa = kappa - (mean - wanted) / (1 - mean**2 - (dimensions - 1) * mean / kappa)
-        return kappa
+        return concentration_of(np.linalg.norm(self.heading, axis=-1), sphere)
 
 
 @dataclass

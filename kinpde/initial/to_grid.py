@@ -74,7 +74,9 @@ def distribution_rows(
         concentration = np.minimum(concentration, sharpest)
     density, angle, concentration = np.atleast_1d(*density_and_angle(fields, domain), concentration)
 
-    return lambda rows: space.von_mises(density[rows], angle[rows], concentration[rows])
+    return lambda rows: space.von_mises(
+        density[rows], angle[rows], concentration[rows], fields.fold
+    )
 
 
 def _on_angles(values: np.ndarray, given: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -138,7 +138,9 @@ def _sample_fields(
         if dimensions == 3:
             direction[rows] = _on_sphere(mean, kappa, rng)
         else:
-            angle = rng.vonmises(np.arctan2(mean[:, 1], mean[:, 0]), kappa)
+            angle = rng.vonmises(fields.fold * np.arctan2(mean[:, 1], mean[:, 0]), kappa)
+            if fields.fold == 2:
+                angle = angle / 2 + math.pi * rng.integers(2, size=len(angle))
             direction[rows] = unit_vectors(angle)[:, :dimensions]
     return Sample(position, direction, mass)
 

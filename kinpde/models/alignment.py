@@ -9,7 +9,8 @@ import numpy as np
 from kinpde.coefficients.vicsek_gci import Coefficients
 from kinpde.core.section import NonNegative, Positive
 from kinpde.models.base import Model
-from kinpde.models.potentials import DiskPotential
+from kinpde.models.law import Law
+from kinpde.models.potentials import AnyPotential
 
 
 class Curvature(NamedTuple):
@@ -39,7 +40,9 @@ class AngularCalculus:
         count, k = 8 * self.modes, np.arange(1 - self.modes, self.modes)
         series = np.fft.fft(function(np.arange(count) * (2 * np.pi / count))).imag / count
         # Rounding makes a plain sine exact.
-        return 1j * series.round(14)[np.subtract.outer(k, k)]
+        size = np.abs(series).max() or 1.0
+        series = float(f"{size:.14g}") * (series / size).round(14)
+        return 1j * series[np.subtract.outer(k, k)]
 
 
 class Collisions(NamedTuple):
@@ -55,7 +58,7 @@ class Alignment(Model):
 
     epsilon: NonNegative = 1.0
     radius: Positive | None = None
-    potential: DiskPotential | None = None
+    potential: AnyPotential | None = None
 
     family: ClassVar[str] = "alignment"
     temperature_keys: ClassVar[str]  # as a message names them
@@ -78,6 +81,11 @@ class Alignment(Model):
     @property
     def curvature(self) -> Curvature | None:
         """None if the torque acts on the heading itself."""
+        return None
+
+    @property
+    def law(self) -> Law | None:
+        """None unless the model departs from a fixed turning rule at unit speed."""
         return None
 
     def collisions(self, calculus: AngularCalculus) -> Collisions:

@@ -1,13 +1,34 @@
-"""External potentials V(x), which turn agents along −∇V."""
+"""External potentials V, which turn agents along −∇V."""
 
-from typing import Literal
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal
 
 import numpy as np
+from pydantic import BeforeValidator, Field
 
+from kinpde.core.formula import AXES, evaluate, formula_in, names_in
 from kinpde.core.section import NonNegative, Real, Section
+from kinpde.domain.box import Domain
 
 
-class DiskPotential(Section):
+class Potential(Section):
+    """Points have the shape (axis, ...)."""
+
+    @property
+    def changes(self) -> bool:
+        """Whether V depends on time."""
+        return False
+
+    def force(self, points: np.ndarray, domain: Domain, time: float) -> np.ndarray:
+        """−∇V, in the shape of the points."""
+        raise NotImplementedError
+
+    def doubts(self, domain: Domain) -> Iterator[str]:
+        """A notice if the force does not tell the whole of V."""
+        yield from ()
+
+
+class DiskPotential(Potential):
     """V(x) = strength · max(0, |x − centre| − radius)² / 2, which turns agents back to a disk."""
 
     kind: Literal["disk"] = "disk"
@@ -15,9 +36,56 @@ class DiskPotential(Section):
     radius: NonNegative
     strength: Real = 1.0
 
-    def force(self, points: np.ndarray) -> np.ndarray:
-        """−∇V at points of shape (axis, ...), in the same shape."""
+    def force(self, points: np.ndarray, domain: Domain, time: float) -> np.ndarray:
         offset = (points.T - self.centre).T
         distance = np.sqrt((offset**2).sum(axis=0))
         excess = np.maximum(distance - self.radius, 0)
         return offset * (-self.strength * excess / np.maximum(distance, 1e-300))
+
+
+class FormulaPotential(Potential):
+    """V as a formula in place and time. Its gradient is a central difference."""
+
+    kind: Literal["formula"] = "formula"
+    value: Annotated[Any, formula_in(*AXES, "t")]
+
+    @property
+    def changes(self) -> bool:
+        return "t" in names_in(self.value)
+
+    def _at(self, points: np.ndarray, time: float) -> np.ndarray:
+        variables = dict(zip(AXES, points, strict=False)) | {"t": time}
+        return np.broadcast_to(
+            evaluate("model.potential.value", self.value, variables), points.shape[1:]
+        )
+
+    def force(self, points: np.ndarray, domain: Domain, time: float) -> np.ndarray:
+        force = np.zeros(points.shape)
+        for axis in (axis for axis in range(len(points)) if AXES[axis] in names_in(self.value)):
+            step, low, high = 1e-6 * domain.sides[axis], points.copy(), points.copy()
+            low[axis] = np.maximum(points[axis] - step, domain.lower[axis])
+            high[axis] = np.minimum(points[axis] + step, domain.upper[axis])
+            width = np.maximum(high[axis] - low[axis], step)
+            force[axis] = (self._at(low, time) - self._at(high, time)) / width
+        return force
+
+    def doubts(self, domain: Domain) -> Iterator[str]:
+        fine = [round(65536 ** (1 / domain.ndim))] * domain.ndim
+        grid = domain.model_copy(update={"cells": fine})
+        points = np.array(grid.points())
+        values, force = self._at(points, 0.0), self.force(points, domain, 0.0)
+        for axis, step in enumerate(grid.spacing):
+            drops, along = -np.diff(values, axis=axis), np.moveaxis(force[axis], axis, 0)
+            work = np.moveaxis(along[1:] + along[:-1], 0, axis) * (step / 2)
+            if np.abs(drops - work).max() > 0.2 * np.ptp(values) > 0:
+                yield "the potential jumps, which exerts no force; smooth model.potential.value"
+                return
+
+
+def _with_kind(table: Any) -> Any:
+    return {"kind": "disk", **table} if isinstance(table, dict) else table
+
+
+AnyPotential = Annotated[
+    DiskPotential | FormulaPotential, Field(discriminator="kind"), BeforeValidator(_with_kind)
+]

@@ -10,11 +10,12 @@ from pydantic import Field, model_validator
 from kinpde.core.formula import AXES, codes_in
 from kinpde.core.section import Count, Positive, PositiveCount, Real, Section, dumped
 from kinpde.domain.box import Domain
-from kinpde.errors import refuse
+from kinpde.errors import InputError, refuse
 from kinpde.models.alignment import Alignment
 from kinpde.models.base import Model, models
 from kinpde.models.initial import Initial, Mixture, Riemann, Swirl, Torus, Uniform
 from kinpde.models.leaders import TargetRates
+from kinpde.models.potentials import DiskPotential
 from kinpde.models.swarm import Swarm
 
 _MOST_FRAMES = 10**6
@@ -87,6 +88,8 @@ class Problem(Section):
             for name in sorted(getattr(code, "names", set()) & {*AXES} - {*domain.axes}):
                 axes = ", ".join(domain.axes) or "none"
                 raise refuse(key, str(code), f"uses {name}, but the domain's axes are: {axes}")
+        if getattr(self.model, "potential", None) and not domain.ndim:
+            raise InputError("model.potential needs a domain with at least one axis")
         if isinstance(initial, Riemann):
             if initial.axis not in domain.axes:
                 raise refuse("initial.axis", initial.axis, f"the domain's axes are {domain.axes}")
@@ -108,7 +111,7 @@ class Problem(Section):
     def _vectors(self) -> dict[str, list[float]]:
         """Every setting that must have one entry per axis."""
         model, vectors = self.model, {}
-        if isinstance(model, Alignment) and model.potential:
+        if isinstance(model, Alignment) and isinstance(model.potential, DiskPotential):
             vectors["model.potential.centre"] = model.potential.centre
         if isinstance(model, Swarm) and model.roost:
             vectors["model.roost.centre"] = model.roost.centre

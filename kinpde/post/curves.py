@@ -29,6 +29,14 @@ def angle(result: Result, frame: int) -> Curve:
     return result["x"], np.where(z != 0, middle + np.angle(z * np.exp(-1j * middle)), np.nan)
 
 
+def nematic(result: Result, frame: int) -> Curve:
+    """|∫ e^(2iθ) f dθ|/ρ along x, after averaging over any other axes."""
+    doubled, mass = result.read("nematic", frame), density(result, frame)
+    assert mass
+    size = np.hypot(*doubled.reshape(len(doubled), -1, 2).mean(axis=1).T)
+    return mass[0], np.divide(size, mass[1], out=np.full(len(size), np.nan), where=mass[1] > 0)
+
+
 def _histogram(values: np.ndarray, mass: float, limits: tuple[float, float] | None = None) -> Curve:
     values = values[np.isfinite(values)]
     bins = int(np.clip(2 * len(values) ** (1 / 3), 10, 80))

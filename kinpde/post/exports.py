@@ -96,6 +96,12 @@ def _to_csv(result: Result, path_of: Callable[[str], Path]) -> list[Path]:
     return [_write_table(path_of(f"{name}.csv"), blocks) for name, blocks in tables.items()]
 
 
+def write_columns(path: Path, columns: dict[str, np.ndarray]) -> Path:
+    """Named columns as a CSV file, in a folder that is made if need be."""
+    make_folder(path.parent)
+    return _write_table(path, iter([columns]))
+
+
 def _write_table(path: Path, blocks: Iterator[dict[str, np.ndarray]]) -> Path:
     with path.open("w") as file:
         for block in blocks:

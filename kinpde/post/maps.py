@@ -43,7 +43,12 @@ def _projected(result: Result, name: str, frame: int, plane: tuple[int, int]) ->
 
 
 def _arrows(
-    ax: Any, edges: list[np.ndarray], density: np.ndarray, flux: np.ndarray, color: str
+    ax: Any,
+    edges: list[np.ndarray],
+    density: np.ndarray,
+    flux: np.ndarray,
+    color: str,
+    doubled: bool = False,
 ) -> None:
     """The mean velocity over blocks of cells, where there is mass to speak of."""
     limits = [ax.get_xlim(), ax.get_ylim()]
@@ -57,7 +62,13 @@ def _arrows(
     if shown.any() and (velocity := flux[shown] / density[shown, None]).any():
         x, y = (grid[shown] for grid in np.meshgrid(*blocks, indexing="ij"))
         scale = 1.2 * _MOST_ARROWS * np.hypot(*velocity.T).max()
-        ax.quiver(x, y, *velocity.T, color=color, pivot="mid", scale=scale, width=0.005)
+        style = {"color": color, "pivot": "mid", "scale": scale, "width": 0.005}
+        if doubled:
+            velocity = (np.hypot(*velocity.T) * np.exp(0.5j * np.arctan2(*velocity.T[::-1])))[
+                :, None
+            ].view(float)
+            style |= {"headwidth": 1, "headlength": 0, "headaxislength": 0}
+        ax.quiver(x, y, *velocity.T, **style)
 
 
 def _zoom(ax: Any, result: Result, edges: list[np.ndarray], density: np.ndarray) -> None:
@@ -116,6 +127,24 @@ def angle_map(ax: Any, result: Result, frame: int, top: float | None) -> None:
         ax, edges[0], edges[1], angle, "angle", cmap="twilight", vmin=-math.pi, vmax=math.pi
     )
     bar.set_ticks([-math.pi, 0, math.pi], labels=["−π", "0", "π"])
+
+
+def nematic_map(ax: Any, result: Result, frame: int, top: float | None) -> None:
+    """Density, with bars along the nematic axis that are as long as the order is large."""
+    edges, density = _frame_plane(ax, result, (0, 1)), result.read("density", frame)
+    _image(ax, edges[0], edges[1], density, "density", cmap="viridis", vmin=0, vmax=top)
+    _arrows(ax, edges, density, result.read("nematic", frame), "white", doubled=True)
+
+
+def space_time(ax: Any, result: Result, frame: int, top: float | None) -> None:
+    """The density along x, averaged over any other axes, up to this frame. A band is a stripe."""
+    frames = np.unique(np.linspace(0, frame, min(frame + 1, 1000)).astype(int))
+    rows = [
+        result.read("density", int(n)).reshape(len(result["x"]), -1).mean(axis=1) for n in frames
+    ]
+    style = {"cmap": "viridis", "vmin": 0, "vmax": top, "shading": "nearest"}
+    _image(ax, result["x"], result.time[frames], np.array(rows).T, "density", **style)
+    ax.set(xlabel="$x$", ylabel="$t$")
 
 
 def particles(ax: Any, result: Result, frame: int, top: float | None) -> None:

@@ -6,6 +6,7 @@ from functools import partial
 
 from kinpde.errors import refuse, suggest
 from kinpde.post import curves, maps
+from kinpde.post.symbols import symbol
 from kinpde.store.reader import Result
 
 SERIES = "diagnostics/"
@@ -31,6 +32,7 @@ class Map:
     draw: Callable[..., None]
     needs: str
     lacks: str = ""
+    needs_too: str = "time"
 
 
 _PANELS: dict[str, Overlay | Map] = {
@@ -48,6 +50,9 @@ _PANELS: dict[str, Overlay | Map] = {
         curves.trajectory, f"{SERIES}centre_y", "centre of mass, $x$", "$y$", timed=False
     ),
     "c2": Overlay(curves.c2, "c2", "$α$", "$c_2$", ("Vicsek", curves.c2_vicsek), timed=False),
+    "nematic": Overlay(curves.nematic, "nematic", "$x$", "nematic order $S$"),
+    "nematic_map": Map(maps.nematic_map, "nematic", needs_too="y"),
+    "space_time": Map(maps.space_time, "x"),
     "map": Map(maps.density_map, "y"),
     "map_xz": Map(partial(maps.density_map, plane=(0, 2)), "z"),
     "map_yz": Map(partial(maps.density_map, plane=(1, 2)), "z"),
@@ -73,7 +78,7 @@ def panel(name: str) -> Overlay | Map:
     """A named panel, or the series of a diagnostic."""
     if name in _PANELS:
         return _PANELS[name]
-    label = name.removeprefix(SERIES).replace("_", " ")
+    label = symbol(name.removeprefix(SERIES))
     return Overlay(lambda result, _: (result.time, result[name]), name, "$t$", label, timed=False)
 
 
@@ -81,6 +86,10 @@ def suits(name: str, result: Result) -> bool:
     """Whether a result has what a panel shows."""
     chosen = panel(name)
     if chosen.needs not in result or getattr(chosen, "lacks", "") in result:
+        return False
+    if getattr(chosen, "needs_too", "time") not in result or (
+        name == "nematic" and "x" not in result
+    ):
         return False
     return name != "leader_map" or ("y" in result and any(result[f"{SERIES}leader_fraction"]))
 

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from kinpde.core.code import Code
 from kinpde.core.own_operator import OwnOperator
 from kinpde.core.splitting import Solver
 from kinpde.errors import InputError, blaming, refuse
+from kinpde.initial.equilibrium import under_law
 from kinpde.initial.sources import digest_of, load_start
 from kinpde.initial.start import Fields, Sample, Start
 from kinpde.models.initial import File, Function
@@ -90,11 +92,16 @@ class Blueprint:
         problem, recipe = self.run.problem, self.run.recipe
         cells = problem.domain.cells
         start = Fields(np.ones(cells), np.zeros((*cells, 2))) if blank else self._load_start()
+        start = start if blank else under_law(start, problem)
         with blaming(f"{self.run.origin}: run {self.run.label}"):
             self._check_resources()
             solver = recipe.build(Setting(problem, start, self.ranks, self.own.pair_force))
+            if potential := getattr(problem.model, "potential", None):
+                solver.doubts.append(partial(iter, list(potential.doubts(problem.domain))))
             solver.join([OwnOperator(own) for own in self.own.operators])
-            require_in_reach("time.end", problem.frames()[-1], solver)
+            if not blank:
+                solver.begin(0.0)
+                require_in_reach("time.end", problem.frames()[-1], solver)
         return solver
 
     def _check_resources(self) -> None:

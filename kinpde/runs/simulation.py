@@ -116,6 +116,7 @@ class Simulation(Stepper):
                 for _ in range(1 + bool(self._clock.owed)):
                     with blaming(f"set {', '.join(changes)}"):
                         solver.state.adopt(self._solver.state, self._clock)
+                        solver.begin(self.time)
                     self._solver.settle(self._clock)
             self._solver = self._health.solver = solver
             self._seen, self._clock.steps_left = None, 0

@@ -125,7 +125,16 @@ class Stepper:
         run, own = self._blueprint.run, self._own_diagnostics()
         output = run.problem.output
         detailed = output.particles if run.recipe.level == "particle" else output.f
-        return self._solver.state.frame(detailed, last) | own
+        try:
+            return self._solver.state.frame(detailed, last) | own
+        except InputError as error:
+            raise self._undefined(error) from None
+
+    def _undefined(self, error: InputError) -> Fault:
+        """A formula has left its range."""
+        failure = f"undefined at t = {self.time:g} (step {self.steps}): {error}"
+        self._broken = f"its solution is {failure}"
+        return Fault(failure)
 
     def _take_back(self) -> None:
         """Account for what the user did to the state."""
@@ -142,14 +151,16 @@ class Stepper:
         self._seen, self._broken = None, "an error or a signal cut one of its steps short"
         try:
             self._solver.step(self._clock, target)
-        except InputError as error:  # A formula has left its range.
-            failure = f"undefined at t = {self.time:g} (step {self.steps}): {error}"
-            self._broken = f"its solution is {failure}"
-            raise Fault(failure) from None
+        except InputError as error:
+            raise self._undefined(error) from None
         self._broken = None
 
     def _check(self) -> None:
-        if failure := self._health.fault(self._clock):
+        try:
+            failure = self._health.fault(self._clock)
+        except InputError as error:
+            raise self._undefined(error) from None
+        if failure:
             self._broken = f"its solution is {failure}"
             raise Fault(failure)
 

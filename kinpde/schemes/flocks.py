@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from kinpde.core.section import Positive
-from kinpde.core.splitting import Operator, Solver
+from kinpde.core.splitting import Solver
 from kinpde.errors import refuse
 from kinpde.models.alignment import Alignment
 from kinpde.models.discrete import DiscreteVicsek
@@ -45,9 +45,9 @@ class Aligning(ParticleRecipe):
             raise refuse("model.epsilon", 0, "particles have no such limit; use kinetic or macro")
         if model.curvature and domain.ndim == 3:
             raise refuse("domain.cells", domain.cells, "curvature control is a model in the plane")
-        if not model.is_von_mises and domain.ndim == 3:
+        if (model.law or not model.is_von_mises) and domain.ndim == 3:
             raise refuse("domain.cells", domain.cells, f"{model.name} is a model in the plane")
-        if domain.ndim:
+        if domain.ndim and (not model.law or model.law.needs_neighbours):
             radius = check_radius(model.radius, problem)
             if self.strip_width and self.strip_width < 2 * radius:
                 raise refuse("solver.strip_width", self.strip_width, "must be at least two radii")
@@ -62,41 +62,44 @@ class Aligning(ParticleRecipe):
         from kinpde.initial.to_particles import flock_sample, reservoirs
         from kinpde.particles.box import OPEN, box_of
         from kinpde.particles.flocks import alignment
+        from kinpde.particles.flocks.laws import FollowLaw, LawFlock, coarse_step
         from kinpde.particles.flocks.open_ends import OpenEnds
         from kinpde.particles.flocks.state import Flock
 
         problem = setting.problem
         model, domain = problem.model, problem.domain
         assert isinstance(model, Alignment)
-        radius = model.radius if domain.ndim else None
+        law = model.law
+        radius = model.radius if domain.ndim and (not law or law.needs_neighbours) else None
         box = box_of(domain, 2, self.strip_width or _STRIP_RADII * (radius or 1 / _STRIP_RADII))
         planes, mass = flock_sample(setting.start, problem, box, self.particles)
-        state = Flock(domain, box, radius, planes, mass, problem.seed)
-        operators: list[Operator]
-        noise = math.inf  # the time in which noise turns a heading
-        if model.curvature:
-            operators = [alignment.Turn(model), alignment.ControlCurvature(model)]
+        state = (LawFlock if law else Flock)(domain, box, radius, planes, mass, problem.seed)
+        solver = Solver(state, [], "strang")
+        # By default a step also resolves strong noise, and crosses at most half a neighbourhood.
+        fine = min(_DEFAULT_STEP * model.alignment_time, (radius or math.inf) / 2)
+        if law and isinstance(state, LawFlock):
+            state.take_law(law, radius)
+            follow = FollowLaw(state, model.epsilon, radius, self.dt)
+            solver.operators, solver.begin, fine = [follow], follow.measure, math.inf
+            solver.doubts.append(follow.doubts)
+        elif model.curvature:
+            solver.operators = [alignment.Turn(model), alignment.ControlCurvature(model)]
         else:
             assert isinstance(model, Steering)
             align = alignment.Align if model.is_von_mises else alignment.FollowTorque
-            operators = [alignment.AngularNoise(model), align(model)]
-            noise = model.epsilon / model.sigma
+            solver.operators = [alignment.AngularNoise(model), align(model)]
+            fine = min(fine, model.epsilon / model.sigma / 4)
         if OPEN in box.kinds:
-            operators[1] = OpenEnds(operators[1], state, reservoirs(setting.start, problem, box))
+            beyond = reservoirs(setting.start, problem, box)
+            solver.operators[-1] = OpenEnds(solver.operators[-1], state, beyond)
         if model.potential:
-            operators.insert(1, alignment.FollowPotential(model.potential))
-        # By default a step also resolves strong noise, and crosses at most half a neighbourhood.
-        fine = min(_DEFAULT_STEP * model.alignment_time, noise / 4, (radius or math.inf) / 2)
-        if model.potential:
-            steepest = np.abs(model.potential.force(np.array(domain.points()))).max()
+            solver.operators.insert(-1, alignment.FollowPotential(model.potential))
+            steepest = np.abs(model.potential.force(np.array(domain.points()), domain, 0.0)).max()
             fine = min(fine, 0.5 / (steepest or 1e-300))
-        notices = []
         if self.dt and self.dt > _COARSE_STEP * fine:
-            notices = [
-                "the step is coarse for the turning of the agents or for their radius; lower "
-                f"solver.dt to {fine:.2g}, its default"
-            ]
-        return Solver(state, operators, "strang", self.dt or fine, [lambda: notices])
+            solver.doubts.append(lambda: [coarse_step(fine)])
+        solver.dt = self.dt or fine
+        return solver
 
 
 class Discrete(ParticleRecipe):

@@ -5,12 +5,15 @@ from __future__ import annotations
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
+import numpy as np
 from pydantic import Field
 
+from kinpde.coefficients.vicsek_gci import Coefficients
 from kinpde.core.section import Positive, PositiveCount, Real
 from kinpde.core.splitting import Operator, Solver
-from kinpde.errors import InputError
+from kinpde.errors import InputError, refuse
 from kinpde.models.alignment import Alignment
+from kinpde.models.closure import closure, refuse_without_closure
 from kinpde.models.problem import Problem
 from kinpde.schemes import Recipe, Setting
 from kinpde.schemes.common import GridRecipe
@@ -38,7 +41,23 @@ class _Macro(GridRecipe):
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
-        self.require_memory(problem, self.values_per_cell)
+        assert isinstance(problem.model, Alignment)
+        if law := problem.model.law:
+            refuse_without_closure(law)
+        for key in ("c1", "c2", "pressure") if law and law.names else ():
+            if getattr(self, key) is not None:
+                raise refuse(
+                    f"solver.{key}", getattr(self, key), "this law has its own at each density"
+                )
+        self.require_memory(problem, 100 if law and law.names else self.values_per_cell)
+
+    def coefficients(self, model: Alignment) -> Coefficients:
+        """At unit speed, for a model in which they do not depend on the density."""
+        given = {name: getattr(self, name) for name in ("c1", "c2", "pressure")}
+        if None in given.values():
+            own = model.coefficients()
+            given = {k: getattr(own, k) if v is None else v for k, v in given.items()}
+        return Coefficients(**given)
 
     def scheme(self, state: MacroState, model: Alignment) -> Operator:
         raise NotImplementedError
@@ -48,23 +67,32 @@ class _Macro(GridRecipe):
         raise NotImplementedError
 
     def build(self, setting: Setting) -> Solver:
-        from kinpde import coefficients
         from kinpde.grid.macro.shocks import strong_shocks, unsettled_collisions
         from kinpde.grid.macro.state import ExternalForce, MacroState
         from kinpde.initial.to_grid import density_and_angle
 
         model, domain = setting.problem.model, setting.problem.domain
         assert isinstance(model, Alignment)
-        values = {name: getattr(self, name) for name in ("c1", "c2", "pressure")}
-        if None in values.values():
-            own = model.coefficients()
-            values = {k: getattr(own, k) if v is None else v for k, v in values.items()}
-        start = density_and_angle(setting.start, domain)
-        state = MacroState(domain, coefficients.Coefficients(**values), *start, setting.ranks)
+        start, law = density_and_angle(setting.start, domain), model.law
+        state: MacroState
+        if law and law.names:  # No conservative form is known, so only paths serve.
+            from kinpde.grid.macro.law_state import LawMacroState
+            from kinpde.grid.macro.path import PathScheme
+
+            state = LawMacroState(domain, law, *start, setting.ranks)
+            scheme: Operator = PathScheme(state, self.order, self.safety)
+            doubt: tuple[float, str] | None = _WEAK_TURN, "use kinetic at epsilon = 0"
+        else:
+            state = MacroState(domain, self.coefficients(model), *start, setting.ranks)
+            if law:
+                state.speed = float(law.speed)
+                state.own_mobility = closure(law, np.ones(1)).mobility.item() * bool(law.tumble)
+            scheme, doubt = self.scheme(state, model), self.shock_doubt(model)
         force: list[Operator] = [ExternalForce(state, model.potential)] if model.potential else []
-        solver = self.assemble(state, [*force, self.scheme(state, model)])
+        solver = self.assemble(state, [*force, scheme])
+        solver.begin = lambda time: state.require_valid()
         solver.doubts.append(partial(unsettled_collisions, state))
-        if doubt := self.shock_doubt(model):
+        if doubt:
             solver.doubts.append(partial(strong_shocks, state, *doubt))
         return solver
 

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 from pydantic import Field
 
 from kinpde.compute import memory
+from kinpde.core.formula import names_in
 from kinpde.core.section import PositiveCount
-from kinpde.core.splitting import Solver
+from kinpde.core.splitting import Doubt, Solver
 from kinpde.errors import refuse
 from kinpde.models.alignment import Alignment
 from kinpde.models.problem import Problem
@@ -56,8 +57,10 @@ class Spectral(GridRecipe):
         super().check(problem)
         model = problem.model
         assert isinstance(model, Alignment)
-        if model.potential:
-            raise refuse("model.potential", model.potential.kind, "is for macro and particles only")
+        if model.law and names_in(model.law.speed) - {"t"} and self.transport == "upwind":
+            raise refuse("solver.transport", "upwind", "cannot take a speed that varies by cell")
+        if model.law and model.law.fold == 2 and self.n_theta < 8:
+            raise refuse("solver.n_theta", self.n_theta, "a nematic law needs at least 8")
         if self.non_local:
             check_radius(model.radius, problem)
         if self.collision != "exponential":
@@ -76,6 +79,16 @@ class Spectral(GridRecipe):
             raise refuse(
                 "model.name", model.name, "does not fit the published schemes; use kinetic"
             )
+        for key in ("rate", "speed", "symmetry", "spin", "tumble", "potential"):
+            if (value := getattr(model, key)) != Vicsek.model_fields[key].default:
+                shown = getattr(value, "kind", value)
+                raise refuse(
+                    f"model.{key}", shown, "does not fit the published schemes; use kinetic"
+                )
+        if model.law:
+            raise refuse(
+                "model.sigma", model.sigma, "the published schemes need a number; use kinetic"
+            )
         if not model.epsilon:
             raise refuse(
                 "model.epsilon", 0, "the published schemes have no such limit; use kinetic"
@@ -92,11 +105,14 @@ class Spectral(GridRecipe):
     def _check_resolution(self, model: Alignment) -> None:
         from kinpde.coefficients.vicsek_gci import von_mises_modes
 
-        enough = self.n_theta
-        while von_mises_modes(model.temperature, enough // 2) > _UNRESOLVED:
+        enough, law = self.n_theta, model.law
+        if law and not (law.is_constant and law.rate):
+            return  # The crowd decides, so the run is watched instead.
+        fold = law.fold if law else 1
+        while von_mises_modes(fold * model.temperature, enough // (2 * fold)) > _UNRESOLVED:
             enough += 2 * (1 + enough // 32)
         if enough > self.n_theta:
-            noise = model.temperature_keys
+            noise = "model.sigma/model.rate" if law else model.temperature_keys
             reason = f"too few angles for {noise} = {model.temperature:g}; use at least {enough}"
             raise refuse("solver.n_theta", self.n_theta, f"{reason}, or twice that for accuracy")
 
@@ -128,34 +144,67 @@ class Spectral(GridRecipe):
     def mass_tolerance(self) -> float:
         return super().mass_tolerance if self.projection else _UNPROJECTED_DRIFT
 
-    def _transport(self, state: KineticState) -> Transport | None:
+    def _transport(self, state: KineticState, general: bool = False) -> Transport | None:
         from kinpde.grid.transport import Transport
 
         order, space = 2 if self.transport == "limited_upwind" else 1, state.space
         if not state.domain.ndim:
             return None
+        if general:
+            from kinpde.grid.general_transport import GeneralTransport
+
+            return GeneralTransport(state, space.velocities, space.weights, self.safety)
         return Transport(state, space.velocities, space.weights, order, self.safety)
 
-    def _uniformly_accurate(self, model: Alignment, layout: _Layout) -> Solver:
+    def _collision(self, model: Alignment, space: VelocitySpace, local: bool) -> Any:
+        if (law := model.law) and (not law.turns_as_vicsek or "flux" in law.names):
+            from kinpde.grid.kinetic.law_collision import LawCollision
+
+            return LawCollision(law, space, model.epsilon, local)
         from kinpde.grid.kinetic.collision import Collision
         from kinpde.grid.kinetic.generators import generator, growth_rate
-        from kinpde.grid.kinetic.lagging import LaggingState
-        from kinpde.grid.kinetic.step import KineticStep, heavy_clipping
 
-        domain, modes = layout[0], generator(model, layout[1])
-        if growth_rate(modes) > 1e-9:
+        if growth_rate(modes := generator(model, space)) > 1e-9:
             reason = f"with n_hermite = {self.n_hermite} the collision is unstable; add angles"
             raise refuse("solver.n_theta", self.n_theta, reason)
+        return Collision(modes, self.n_theta, model.epsilon, local)
+
+    def _uniformly_accurate(self, model: Alignment, layout: _Layout) -> Solver:
+        from kinpde.grid.kinetic.flight import Flight
+        from kinpde.grid.kinetic.lagging import LaggingState
+        from kinpde.grid.kinetic.law_state import LawState
+        from kinpde.grid.kinetic.step import KineticStep, heavy_clipping
+        from kinpde.grid.kinetic.turning import Turning
+
+        domain, law = layout[0], model.law
         radius = model.radius if self.non_local and domain.ndim else None
-        state = LaggingState(*layout, Collision(modes, self.n_theta, model.epsilon, not radius))
-        step = KineticStep(self._transport(state), self.splitting == "strang")
-        solver = self.assemble(state, [step])
-        solver.doubts.append(partial(heavy_clipping, state))
+        state = (LawState if law else LaggingState)(
+            *layout, self._collision(model, layout[1], not radius)
+        )
+        doubts: list[Doubt] = [partial(heavy_clipping, state)]
         if radius:
             from kinpde.grid.kinetic.neighbourhood import NeighbourhoodFrames
 
-            state.find_frames = frames = NeighbourhoodFrames(state, radius, modes.rotated)
-            solver.doubts.append(frames.doubts)
+            state.find_frames = frames = NeighbourhoodFrames(state, radius)
+            doubts.append(frames.doubts)
+        transport = self._transport(state, bool(law and names_in(law.speed) - {"t"}))
+        flight = turning = None
+        if law and isinstance(state, LawState):
+            state.felt = frames.sum_over if radius else None
+            state.take_law(law)
+            doubts.append(state.doubts)
+            if transport:
+                flight = Flight(
+                    state, transport, self.safety, model.epsilon, 0.0 if self.dt else 1.0
+                )
+        if model.potential:
+            turning = Turning(state, model.potential)
+        solver = self.assemble(
+            state, [KineticStep(transport, self.splitting == "strang", flight, turning)]
+        )
+        solver.doubts += doubts
+        if isinstance(state, LawState):
+            solver.begin = flight.begin if flight else state.check_law
         return solver
 
     def _published(self, model: Alignment, layout: _Layout) -> Solver:

@@ -13,6 +13,7 @@ _MODULES = (
     "robustness",
     "alignment",
     "flocks",
+    "laws",
     "curvature",
     "swarms",
     "forces",

@@ -33,7 +33,11 @@ def tampering(solvers: Sequence[str], factors: Mapping[str, float]) -> Iterator[
 def _tampered(run: Run, factors: Mapping[str, float]) -> Run:
     flat = flattened(run.table() | {"solver": dumped(run.recipe)})
     changes = {
-        key: np.multiply(flat[key], factor) for key, factor in factors.items() if key in flat
+        key: f"{factor} * ({flat[key]})"
+        if isinstance(flat[key], str)
+        else np.multiply(flat[key], factor)
+        for key, factor in factors.items()
+        if key in flat
     }
     return load_case(run.table()).runs(None, changes)[0]
 
@@ -73,7 +77,7 @@ def build(
 ) -> Trial:
     """A case's simulation at time zero."""
     if _tampering and solver in _tampering[-1][0]:
-        (run,) = load_case(case).runs(solver, OwnCode(initial).changes(changes))
+        run, _ = load_case(case).single_run(solver, OwnCode(initial).changes(changes))
         return Trial(_tampered(run, _tampering[-1][1]).table(), initial=initial)
     return Trial(case, solver, changes, initial=initial)
 

@@ -43,6 +43,19 @@ TERMS = [
         Term(f"macro, {c}", {f"solver.{c}": 1}, "alignment.macro_wave", _MACRO, 0.7)
         for c in ("c1", "c2", "pressure")
     ),
+    *(
+        Term(f"law, {key}", {f"model.{key}": 1}, "laws.smooth_waves", ["kinetic"], 0.3)
+        for key in ("rate", "sigma", "speed", "spin", "tumble", "potential.value")
+    ),
+    *(
+        Term(f"law, {key}", {f"model.{key}": 1}, "laws.free_agents", ["particles"])
+        for key in ("sigma", "speed", "spin", "tumble")
+    ),
+    Term("law, rate", {"model.rate": 1}, "laws.known_values", ["particles"]),
+    *(
+        Term(f"law, {key}", {f"model.{key}": 1}, "laws.macroscopic_limit", ["macro"], 0.5)
+        for key in ("rate", "speed", "tumble", "potential.value")
+    ),
     Term("ptwa, flight", _FLIGHT, "curvature.free_flight", _BOTH),
     Term("ptwa, turning", {"model.epsilon": -1}, "curvature.free_flight", _BOTH),
     Term("ptwa, steering", {"model.lam": 1}, "curvature.relaxation", _BOTH, 0.1),

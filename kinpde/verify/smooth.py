@@ -8,6 +8,7 @@ classical Runge–Kutta with a step that resolves every rate.
 
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -102,3 +103,41 @@ def vicsek_wave(epsilon: float) -> np.ndarray:
     nodes = np.array([0.0, 0.02, 0.04, 0.06])
     weights = np.linalg.solve(np.vander(nodes).T, np.vander([epsilon], 4)[0])
     return weights @ [vicsek_wave(node) for node in nodes]
+
+
+def under_law(
+    end: float,
+    epsilon: float,
+    rate: Callable[..., Any] = lambda *_: 1.0,
+    sigma: Callable[..., Any] = lambda *_: 0.2,
+    speed: Callable[..., Any] = lambda *_: 1.0,
+    force: Callable[..., Any] = lambda *_: 0.0,
+    fold: int = 1,
+    spin: float = 0.0,
+    tumble: float = 0.0,
+    neighbourhood: Rate = np.ones_like,
+) -> np.ndarray:
+    """The density of `wave` at `end`, from headings of concentration 2.
+
+    The functions take (density, flux, x, t). The `force` is along x.
+    """
+    (density, angle), angles = wave(), 32
+    theta, x = 2 * np.pi * (np.arange(angles) + 0.5) / angles, np.arange(48)[:, None] * LENGTH / 48
+    f = np.exp(2 * np.cos(fold * (theta - angle[:, None])))
+    f *= (density / (2 * np.pi * f.mean(axis=1)))[:, None]
+    dx, average = multiplier(len(f), lambda k: 1j * k), multiplier(len(f), neighbourhood)
+    dtheta = multiplier(angles, lambda k: 1j * k, 2 * np.pi).T
+    diffusion, heading = multiplier(angles, lambda k: -(k**2), 2 * np.pi), np.exp(1j * fold * theta)
+
+    def change(u: np.ndarray) -> np.ndarray:
+        f, felt = u[:-1], 2 * np.pi / angles * average @ u[:-1]  # The last row is the time.
+        flux = (felt @ heading)[:, None]
+        crowd = felt.sum(axis=1, keepdims=True), abs(flux), x, u[-1, 0]
+        turning = rate(*crowd) * (flux / abs(flux) * heading.conj()).imag + spin
+        turning = turning - epsilon * force(*crowd) * np.sin(theta)
+        q = sigma(*crowd) * (f @ diffusion) - (turning * f) @ dtheta
+        q += tumble * (f.mean(axis=1, keepdims=True) - f)
+        return np.vstack([q / epsilon - dx @ (speed(*crowd) * np.cos(theta) * f), 0 * theta + 1])
+
+    step = min(epsilon / 60, 0.004)
+    return 2 * np.pi * runge_kutta(change, np.vstack([f, 0 * theta]), end, step)[:-1].mean(axis=1)

@@ -36,7 +36,7 @@ from kinpde.grid.velocity.modes import (
 
 # At this Δt/ε a local step is its limit to round-off. A non-local one finds the mean direction
 # from a signal of size ε/Δt, so it needs some digits left.
-_STIFFEST = {True: 1e16, False: 1e7}
+STIFFEST = {True: 1e16, False: 1e7}
 # After a turn this small, the linearised one in the matrices finishes the search for θ*.
 _SMALL_TURN = 0.02
 
@@ -44,18 +44,25 @@ _SMALL_TURN = 0.02
 class Collision:
     """Acts on flat arrays: f (component, cell) and, per cell, the Cayley form's share `trust`."""
 
+    fold = 1
+
     def __init__(self, generator: Generator, n_theta: int, epsilon: float, local: bool) -> None:
         self._n_theta, self._epsilon, self._local = n_theta, epsilon, local
+        self.rotated = generator.rotated
         self._forward, self._backward = folded_transforms(n_theta)
         self._propagators = lru_cache(maxsize=8)(
             threads.with_one_blas(partial(propagators, generator, local=local))
         )
 
-    def over(self, closing: float, opening: float) -> Propagators:
+    def over(self, closing: float, opening: float, time: float = 0.0) -> Propagators:
         """The step that closes the last transport and opens the next by these times."""
-        epsilon = max(self._epsilon, (closing + opening) / _STIFFEST[self._local])
+        epsilon = max(self._epsilon, (closing + opening) / STIFFEST[self._local])
         # Steps that differ by round-off share their matrices.
         return self._propagators(*(float(f"{time / epsilon:.13g}") for time in (closing, opening)))
+
+    def afresh(self, state: object, opening: float, lagging: bool) -> list[Propagators]:
+        """The steps of a collision that has no lag to close: one exponential."""
+        return [self.over(0.0, opening)]
 
     def apply(
         self,
@@ -64,6 +71,7 @@ class Collision:
         trust: np.ndarray,
         frame: np.ndarray,
         survey: np.ndarray,
+        first: int = 0,
     ) -> None:
         """Collide in place, and fill `survey` (4, cell): ρ, ρ cos θ*, ρ sin θ*, the negative mass.
 

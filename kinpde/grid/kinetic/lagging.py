@@ -5,16 +5,15 @@ in place at each frame would cost the step its second order, so f is worked out 
 """
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
 from kinpde.compute.lanes import WIDTH, padded
 from kinpde.compute.memory import aligned_zeros
 from kinpde.compute.ranks import Ranks, row_blocks
-from kinpde.core.splitting import Clock, Variable
+from kinpde.core.splitting import Clock, State, Variable
 from kinpde.domain.box import Domain
-from kinpde.grid.kinetic.collision import Collision
-from kinpde.grid.kinetic.propagators import Propagators
 from kinpde.grid.kinetic.safeguards import bound_flux
 from kinpde.grid.kinetic.state import KineticState
 from kinpde.grid.velocity.circle import VelocitySpace
@@ -36,13 +35,14 @@ class LaggingState(KineticState):
         space: VelocitySpace,
         initial: Callable[[slice], np.ndarray],
         ranks: Ranks,
-        collision: Collision,
+        collision: Any,
     ) -> None:
         self.collision, self.lag, self.clipped = collision, np.zeros(()), np.zeros(())
-        self.find_frames: Callable[[Propagators], np.ndarray] = lambda step: OWN_FRAMES
+        self.find_frames: Callable[[Any], np.ndarray] = lambda step: OWN_FRAMES
         self._shown: np.ndarray | None = None  # the true f, once a user may have changed it
-        self._closing: tuple[Propagators, np.ndarray] | None = None
-        self._surveyed = False
+        self._closing: tuple[Any, np.ndarray] | None = None
+        self._surveyed, self.fold = False, collision.fold
+        self.time = np.zeros(())  # at which the last step ended
         super().__init__(domain, space, initial, ranks)
         self.trust = np.ones((1, *self.field.data.shape[1:]))
 
@@ -78,12 +78,19 @@ class LaggingState(KineticState):
         f = self._true(slice(first, padded(places.max() + 1)))[0]
         return np.moveaxis(f[:, places - first], 0, -1)
 
-    def collide(self, opening: float) -> None:
-        """Close the lag, and open a transport by `opening`. The survey then shows the result."""
+    def collide(self, opening: float, lagging: bool = True) -> None:
+        """Close the lag, and open a transport by `opening`. The survey then shows the result.
+
+        `lagging` says whether this step will leave a lag in its turn.
+        """
         late_edits = self._absorb_edits()
-        step = self.collision.over(float(self.lag), opening)
         f, survey = self.field.flat, self.survey.flat
-        self.collision.apply(step, f, self.trust.ravel(), self.find_frames(step), survey)
+        if self.lag:
+            steps = [self.collision.over(float(self.lag), opening, self.now)]
+        else:
+            steps = self.collision.afresh(self, opening, lagging)
+        for step in steps:
+            self.collision.apply(step, f, self.trust.ravel(), self.find_frames(step), survey)
         if late_edits is not None:
             f += late_edits
             direction = survey[1:3].copy()
@@ -94,6 +101,7 @@ class LaggingState(KineticState):
     def snapshot(self) -> dict[str, Variable]:
         saved = super().snapshot() | {
             "lag": Variable((), self.lag),
+            "time": Variable((), self.time),
             "clipped": Variable((), self.clipped),
             "trust": self._variable(self.field.inner(self.trust)[0, ...]),
         }
@@ -107,6 +115,10 @@ class LaggingState(KineticState):
         if "lag" not in shapes:  # Release 1.0.0 kept it in the clock.
             self.lag[...], clock.owed = clock.owed, 0.0
             self.field.inner(self.trust)[...] = 0.0
+
+    def adopt(self, old: State, clock: Clock) -> None:
+        super().adopt(old, clock)
+        self.time[...] = clock.time
 
     def first_nonfinite(self) -> str | None:
         edited = None if self._shown is None else self.field.locate_nonfinite(self._shown)
@@ -127,11 +139,11 @@ class LaggingState(KineticState):
         f = self.field.flat[:, cells].copy()
         if self.lag:
             if not self._closing:
-                step = self.collision.over(float(self.lag), 0.0)
+                step = self.collision.over(float(self.lag), 0.0, float(self.time))
                 self._closing = step, self.find_frames(step)
             step, frames = self._closing
-            trust, survey = self.trust.ravel()[cells], np.empty((4, f.shape[1]))
-            self.collision.apply(step, f, trust, frames[:, cells].copy(), survey)
+            trust, survey = self.trust.ravel()[cells], np.zeros((4, f.shape[1]))
+            self.collision.apply(step, f, trust, frames[:, cells].copy(), survey, cells.start)
         return self._bounded(f)
 
     def _bounded(self, f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,13 +6,15 @@ Solving it, rather than freezing θ̄, gives second order and frees the step fro
 """
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
 from kinpde.compute.ranks import Ranks
 from kinpde.grid.convolution import Convolution, disk_stencil
+from kinpde.grid.field import Field
 from kinpde.grid.kinetic.lagging import LaggingState
-from kinpde.grid.kinetic.propagators import EXPONENTIAL, Propagators
+from kinpde.grid.kinetic.propagators import EXPONENTIAL
 from kinpde.grid.velocity.modes import NEGLIGIBLE_FLUX
 
 _TOLERANCE = 1e-7  # on the mean turn that a further round would add to the swarm
@@ -22,55 +24,92 @@ _MOST_ROUNDS = 40
 _WEAK_COUPLING = 0.25
 
 
-class NeighbourhoodFrames:
-    """S(x) = ∫ 1(|y − x| < R) J(y) dy: Gamba, Haack and Motsch, (2.6)."""
+class Neighbourhood:
+    """Means over the disk about each cell."""
 
-    def __init__(self, state: LaggingState, radius: float, rotated: np.ndarray) -> None:
-        self._state, self._field, self._rotated = state, state.field, rotated
-        stencil = disk_stencil(state.domain, radius)
-        self._convolve = Convolution(state.field, np.stack([stencil] * 2))
-        self._convolve_one = Convolution(state.field, stencil[None])
-        self._frames = np.zeros((2, *state.field.data.shape[1:]))
-        self._worst = 0.0
+    def __init__(self, field: Field, radius: float) -> None:
+        stencil = disk_stencil(field.domain, radius)
+        self._pair, self._one = (Convolution(field, np.stack([stencil] * n)) for n in (2, 1))
 
-    def sum_over(self, flux: np.ndarray) -> np.ndarray:
-        """K ∗ flux, for complex numbers on this rank's cells."""
-        x, y = self._convolve(np.stack([flux.real, flux.imag]))
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """K ∗ values, for real or complex numbers on this rank's cells."""
+        if np.isrealobj(values):
+            return self._one(values[None])[0].copy()
+        x, y = self._pair(np.stack([values.real, values.imag]))
         return x + 1j * y
 
-    def __call__(self, step: Propagators) -> np.ndarray:
+
+class NeighbourhoodFrames:
+    """S(x) = ∫ 1(|y − x| < R) J(y) dy: Gamba, Haack and Motsch, (2.6).
+
+    Under a law, the size of S and the mean density in the disk are found along with its direction.
+    """
+
+    def __init__(self, state: LaggingState, radius: float) -> None:
+        self._state, self._field = state, state.field
+        self.sum_over = Neighbourhood(state.field, radius)
+        self._has_law = hasattr(state.collision, "law")
+        self._frames = np.zeros((2 + 2 * self._has_law, *state.field.data.shape[1:]))
+        self._worst = 0.0
+
+    def __call__(self, step: Any) -> np.ndarray:
         """Unit vectors (2, storage cell), or zeros where S is negligible."""
-        state, ranks = self._state, self._field.ranks
-        state.take_survey(state.field.flat, state.survey.flat)
+        state, ranks, felt = self._state, self._field.ranks, self._field.inner(self._frames)[2:]
+        survey = state.collision.order_survey if self._has_law else state.take_survey
+        survey(state.field.flat, state.survey.flat)
         density, x, y = self._field.inner(state.survey.data[:3])
         weights = np.abs(density) / (ranks.sum(np.abs(density).sum()) or 1.0)
         total = self.sum_over(x + 1j * y)
         directed = np.abs(total) > NEGLIGIBLE_FLUX * np.abs(density)
         frame = directed * np.exp(1j * np.angle(total))
-        coupling = 1 - step.rows[EXPONENTIAL, 1] @ self._rotated
+        if self._has_law:
+            felt[...] = np.abs(total), np.maximum(self.sum_over(density), 0.0)
+        else:
+            coupling = 1 - step.rows[EXPONENTIAL, 1] @ state.collision.rotated
         for _ in range(_MOST_ROUNDS):
-            along, across, slope = self._flux_in(frame, step)
+            along, across, slope, *gain = self._flux_in(frame, step)
             own = np.where(directed, frame * (along + 1j * across), x + 1j * y)
-            total = self.sum_over(own) * frame.conj()
+            total, resized = self.sum_over(own) * frame.conj(), 0.0
+            if self._has_law:
+                size = ranks.sum(np.array([np.abs(along - slope).sum(), np.abs(along).sum()]))
+                coupling = size[0] / (size[1] or 1.0)
+                # A direction matters as far as there is order.
+                weights = np.abs(along) / (ranks.sum(np.abs(density).sum()) or 1.0)
+                if step.responsive:
+                    resized = self._resize(felt, np.abs(total), gain[0])
             if coupling < _WEAK_COUPLING:
                 turn, effect = np.angle(total), abs(coupling)
             else:
                 turn, effect = self._newton_turn(total, along, np.abs(slope)), 1.0
             frame *= np.exp(1j * turn)
-            if not (error := effect * ranks.sum((weights * np.abs(turn)).sum())) > _TOLERANCE:
+            error = resized + effect * ranks.sum((weights * np.abs(turn)).sum())
+            if not error > _TOLERANCE:
                 break
         self._worst = max(self._worst, error)
         return self._stored(frame).copy()
 
-    def _stored(self, frame: np.ndarray) -> np.ndarray:
-        self._field.inner(self._frames)[...] = frame.real, frame.imag
-        return self._frames.reshape(2, -1)
+    def _resize(self, felt: np.ndarray, found: np.ndarray, gain: np.ndarray) -> float:
+        """Move the felt flux toward what it gives rise to. Returns the effect of that on J."""
+        (flux, density), ranks = felt, self._field.ranks
+        change = gap = found - flux
+        if max(ranks.gather(np.abs(gain).max())) > _WEAK_COUPLING:
+            damped = np.minimum(gain, 0.98)
+            change = _bicgstab(lambda trial: trial - self.sum_over(damped * trial), gap, ranks)
+            bound = np.maximum(np.abs(gap), np.minimum(0.1 * density, 3 * flux))
+            change = np.clip(np.nan_to_num(change), -bound, bound)
+        felt[0] = np.clip(flux + change, 0, density)
+        sums = ranks.sum(np.array([np.abs(gain * change).sum(), density.sum()]))
+        return sums[0] / (sums[1] or 1.0)
 
-    def _flux_in(self, frame: np.ndarray, step: Propagators) -> np.ndarray:
+    def _stored(self, frame: np.ndarray) -> np.ndarray:
+        self._field.inner(self._frames)[:2] = frame.real, frame.imag
+        return self._frames.reshape(len(self._frames), -1)
+
+    def _flux_in(self, frame: np.ndarray, step: Any) -> np.ndarray:
         state = self._state
         arguments = step, state.field.flat, state.trust.ravel(), self._stored(frame)
         flux = state.collision.driving_flux(*arguments)
-        return self._field.inner(flux.reshape(3, *self._frames.shape[1:]))
+        return self._field.inner(flux.reshape(-1, *self._frames.shape[1:]))
 
     def _newton_turn(self, total: np.ndarray, along: np.ndarray, memory: np.ndarray) -> np.ndarray:
         """Solve K∗(a) δ − K∗((a − m) δ) = S across the frame; a is J along it and m its memory.
@@ -78,13 +117,13 @@ class NeighbourhoodFrames:
         Treating the neighbours' frames as parallel overstates the stiffness, which damps the turn.
         """
         pull = np.maximum(along - memory, 0.0)
-        size = self._convolve_one((pull + memory)[None])[0]
+        size = self.sum_over(pull + memory)
         noise = 1e-13 * max(self._field.ranks.gather(size.max())) + 1e-300  # of the transform
         size = np.maximum(np.maximum(size, np.abs(total)), noise)
         root = np.sqrt(size)
 
         def stiffness(scaled: np.ndarray) -> np.ndarray:
-            return scaled - root / size * self._convolve_one((pull * scaled / root)[None])[0]
+            return scaled - root / size * self.sum_over(pull * scaled / root)
 
         turn = _bicgstab(stiffness, root * total.imag / size, self._field.ranks) / root
         return np.clip(np.nan_to_num(turn), -1, 1)

@@ -23,9 +23,10 @@ class Resolution:
         state = self._state
         field, n, mass = state.field, state.space.n_theta, np.abs(state.moments()[0])
         total = state.integral(mass) * n / (2 * math.pi) or 1.0
-        k, sums = n // 2 - 1, np.empty((4, *field.data.shape[1:]))
+        # A nematic f has no odd modes.
+        k, sums = (n // 2 - 1) // state.fold * state.fold, np.empty((4, *field.data.shape[1:]))
         waves = np.c_[
-            np.sin((k + 1) * state.theta), np.cos(k * state.theta), np.sin(k * state.theta)
+            np.sin(n // 2 * state.theta), np.cos(k * state.theta), np.sin(k * state.theta)
         ]
         contract(field.flat, waves, sums.reshape(4, -1))
         nyquist, cos, sin, _ = field.inner(sums)

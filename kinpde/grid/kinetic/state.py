@@ -1,6 +1,7 @@
 """The state of a kinetic alignment model."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,7 @@ class KineticState(GridState):
     components = 2
     speed_limit = 1.0
     temperature: float
+    fold = 1  # of the order that the survey holds after a collision
 
     def __init__(
         self,
@@ -35,9 +37,9 @@ class KineticState(GridState):
         for block in row_blocks(len(rows), rows[0].nbytes):
             values = initial(slice(field.own.start + block.start, field.own.start + block.stop))
             rows[block, ..., : values.shape[-1]] = values
-        weights = space.weights[: space.n_theta, None]
-        self._weights = weights * np.c_[np.ones(space.n_theta), space.velocities[: space.n_theta]]
+        self._weights = space.moment_weights()
         signs = np.array([1.0, -1, 1, 1]), np.array([1.0, 1, -1, 1])
+        signs = signs if self.fold == 1 else (signs[1], signs[1])
         self.survey = Field(domain, [(np.arange(4), sign) for sign in signs], ranks)
         super().__init__(field)
 
@@ -46,10 +48,14 @@ class KineticState(GridState):
         """A writable view of shape (*cells, component); see `VelocitySpace`."""
         return self.field.interior
 
-    def equilibrium(self, density: np.ndarray, heading: np.ndarray) -> np.ndarray:
+    def equilibrium(self, density: np.ndarray, heading: np.ndarray, **place: Any) -> np.ndarray:
         angle = np.arctan2(heading[..., 1], heading[..., 0])
-        f = self.space.von_mises(density, angle, np.asarray(1 / self.temperature))
+        f = self.space.von_mises(density, angle, self.concentration(density, place), self.fold)
         return np.pad(f, [(0, 0)] * (f.ndim - 1) + [(0, self.space.size - f.shape[-1])])
+
+    def concentration(self, density: np.ndarray, place: dict[str, Any]) -> np.ndarray:
+        """κ of the equilibrium."""
+        return np.asarray(1 / self.temperature)
 
     def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
         return self.space.velocities, self.space.weights
@@ -96,10 +102,14 @@ class KineticState(GridState):
 
     def _curvature_moments(self) -> np.ndarray:
         """The first three Hermite modes, summed over the angles: (*cells, 3)."""
-        lines, n = np.atleast_2d(self.field.interior), self.space.n_theta
-        blocks = (self.f_rows(rows) for rows in row_blocks(len(lines), lines[0].nbytes))
-        sums = [f[..., : 3 * n].reshape(*f.shape[:-1], 3, n).sum(axis=-1) for f in blocks]
-        return np.concatenate(sums)
+        n = self.space.n_theta
+        return self.reduced(lambda f: f[..., : 3 * n].reshape(*f.shape[:-1], 3, n).sum(axis=-1))
+
+    def reduced(self, reduce: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """A function of the true f along its last axis, worked out a few rows at a time."""
+        lines = np.atleast_2d(self.field.interior)
+        blocks = row_blocks(len(lines), lines[0].nbytes)
+        return np.concatenate([reduce(self.f_rows(rows)) for rows in blocks])
 
 
 def contract(f: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:

@@ -1,10 +1,13 @@
 """One step of `kinetic`: collide, safeguard, transport."""
 
+import math
 from collections.abc import Iterator
 
 from kinpde.core.splitting import Operator
+from kinpde.grid.kinetic.flight import Flight
 from kinpde.grid.kinetic.lagging import LaggingState
 from kinpde.grid.kinetic.safeguards import safeguard
+from kinpde.grid.kinetic.turning import Turning
 from kinpde.grid.transport import Transport
 
 # Clipping that has moved this share of the mass shows in the result.
@@ -14,22 +17,41 @@ _NOTICEABLE_CLIPPING = 0.01
 class KineticStep(Operator):
     """Strang splitting leaves half of the collision time as the state's lag, and Lie's none.
 
-    Without `transport` the problem is homogeneous.
+    Without `transport` the problem is homogeneous. A law's `flight` sets the transport's speed, and
+    a force's `turning` takes half of its time on either side of it.
     """
 
-    def __init__(self, transport: Transport | None, strang: bool) -> None:
+    def __init__(
+        self,
+        transport: Transport | None,
+        strang: bool,
+        flight: Flight | None = None,
+        turning: Turning | None = None,
+    ) -> None:
         self._transport, self._lag = transport, 0.5 if strang and transport else 0.0
-        if transport:
-            self.max_dt = transport.max_dt
+        self._flight, self._turning = flight, turning
+
+    @property
+    def max_dt(self) -> float:  # type: ignore[override]
+        parts = self._flight or self._transport, self._turning
+        return min((part.max_dt for part in parts if part), default=math.inf)
 
     def advance(self, state: LaggingState, dt: float) -> None:
-        state.collide(dt * (1 - self._lag))
-        state.lag[...] = dt * self._lag
-        if self._transport:
-            guarded = state.field, state.survey, state.space.n_theta, self._transport.retained(dt)
-            moved = safeguard(*guarded, state.trust[0])
-            state.clipped += state.field.ranks.sum(moved) * state.domain.cell_volume
-            self._transport.advance(state, dt)
+        state.collide(dt * (1 - self._lag), bool(self._lag))
+        state.lag[...], state.time[...] = dt * self._lag, state.now + dt
+        if not (transport := self._transport):
+            return
+        if self._flight:
+            retained, move = self._flight.plan(dt)
+        else:
+            retained, move = transport.retained(dt), lambda: transport.advance(state, dt)
+        if self._turning:
+            self._turning.advance(state, state.now, dt / 2)
+        moved = safeguard(state.field, state.survey, state.space.n_theta, retained, state.trust[0])
+        state.clipped += state.field.ranks.sum(moved) * state.domain.cell_volume
+        move()
+        if self._turning:
+            self._turning.advance(state, state.now + dt / 2, dt / 2)
 
 
 def heavy_clipping(state: LaggingState) -> Iterator[str]:

@@ -1,15 +1,18 @@
 """A path-conservative scheme for the macroscopic system in the variables (ρ, θ)."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from kinpde.coefficients.vicsek_gci import Coefficients
 from kinpde.core.splitting import Operator
 from kinpde.grid.field import GHOSTS
+from kinpde.grid.macro.law_state import LawMacroState
 from kinpde.grid.macro.state import MacroState
 from kinpde.grid.macro.waves import characteristic_speeds
+from kinpde.models.closure import Closure
 
+Local = Callable[[np.ndarray], Closure]
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
@@ -22,9 +25,21 @@ class PathScheme(Operator):
 
     def __init__(self, state: MacroState, order: int, cfl: float) -> None:
         self._order, self._open_sides = order, state.field.open_sides()[2 - state.domain.ndim :]
-        speeds = characteristic_speeds(np.linspace(0, math.pi, 2001), state.coefficients)
-        rate = np.abs(speeds).max() * (1 + 1e-6) * sum(1 / step for step in state.domain.spacing)
-        self.max_dt = cfl / (order * rate)
+        self._state, self._varies = state, isinstance(state, LawMacroState)
+        self._reach = cfl / (order * sum(1 / step for step in state.domain.spacing))
+
+    @property
+    def max_dt(self) -> float:  # type: ignore[override]
+        """Under a law it follows the densities that there are now."""
+        state, angles = self._state, np.linspace(0, math.pi, 33 if self._varies else 2001)
+        densities = np.ones(1)
+        if self._varies:
+            ends = state.field.ranks.gather([state.density.min(), state.density.max()])
+            densities = np.geomspace(
+                max(np.min(ends), 1e-9 * np.max(ends), 1e-300), np.max(ends) or 1, 33
+            )
+        speeds = np.abs(characteristic_speeds(angles[:, None], state.local(densities)))
+        return self._reach / (np.fmax.reduce(speeds, axis=None, initial=1e-9) * (1 + 1e-6))
 
     def advance(self, state: MacroState, dt: float) -> None:
         start = np.stack([state.density, np.arctan2(*state.direction.T[::-1]).T])
@@ -37,6 +52,7 @@ class PathScheme(Operator):
             state.density[...] = np.maximum(density, 0)
             state.direction[...] = np.stack([np.cos(angle), np.sin(angle)], axis=-1)
             state.add_outflow(dt * leaving / self._order)
+            state.require_valid()
 
     def _rate(self, state: MacroState) -> tuple[np.ndarray, float]:
         """∂t (ρ, θ), and the mass that leaves this rank per unit time."""
@@ -48,14 +64,14 @@ class PathScheme(Operator):
             lines = planes.swapaxes(1, 2) if axis == domain.ndim - 1 else planes
             density, u, v = lines[..., GHOSTS:-GHOSTS] if domain.ndim == 2 else lines
             angle = np.arctan2(v, u) - axis * math.pi / 2
-            change, flux = _one_axis(np.stack([density, angle]), self._order, state.coefficients)
+            change, flux = _one_axis(np.stack([density, angle]), self._order, state.local)
             rate += np.swapaxes(change, 1, axis + 1).reshape(rate.shape) / step
             low, high = self._open_sides[axis]
             leaving += (high * flux[-1].sum() - low * flux[0].sum()) * domain.cell_volume / step
         return rate, leaving
 
 
-def _one_axis(w: np.ndarray, order: int, c: Coefficients) -> tuple[np.ndarray, np.ndarray]:
+def _one_axis(w: np.ndarray, order: int, local: Local) -> tuple[np.ndarray, np.ndarray]:
     """Δx ∂t (ρ, θ) and the faces' mass flux, from w of shape (2, cells with ghosts, lines)."""
     steps = np.diff(w, axis=1)
     steps[1] -= 2 * math.pi * np.rint(steps[1] / (2 * math.pi))
@@ -65,21 +81,28 @@ def _one_axis(w: np.ndarray, order: int, c: Coefficients) -> tuple[np.ndarray, n
     left = (w[:, 1:-1] + half)[:, :-1]
     jump = steps[:, 1:-1] - half[:, :-1] - half[:, 1:]
     right = left + jump
-    speeds = [*characteristic_speeds(left[1], c), *characteristic_speeds(right[1], c), 0 * left[1]]
+    c = local(left[0])
+    speeds = [
+        *characteristic_speeds(left[1], c),
+        *characteristic_speeds(right[1], local(right[0])),
+        0 * left[1],
+    ]
     slow, fast = np.min(speeds, axis=0), np.max(speeds, axis=0)
-    whole = _path_integral(left, jump, c)
-    leftward = slow * (fast * jump - whole) / (fast - slow)
-    inside = _path_integral((w[:, 1:-1] - half)[:, 1:-1], 2 * half[:, 1:-1], c)
+    whole = _path_integral(left, jump, local)
+    leftward = slow * (fast * jump - whole) / np.maximum(fast - slow, 1e-300)
+    inside = _path_integral((w[:, 1:-1] - half)[:, 1:-1], 2 * half[:, 1:-1], local)
     flux = c.c1 * left[0] * np.cos(left[1]) + leftward[0]
     turning = leftward[1, 1:] + (whole - leftward)[1, :-1] + inside[1]
     return -np.stack([np.diff(flux, axis=0), turning]), flux
 
 
-def _path_integral(start: np.ndarray, jump: np.ndarray, c: Coefficients) -> np.ndarray:
+def _path_integral(start: np.ndarray, jump: np.ndarray, local: Local) -> np.ndarray:
     """∫ A(W) dW from `start` to `start + jump`; Gauss's nodes keep it finite at vacuum."""
     end = start + jump
-    turning = c.c2 * (np.sin(end[1]) - np.sin(start[1]))
+    turning = local(start[0] + jump[0] / 2).c2 * (np.sin(end[1]) - np.sin(start[1]))
     for node, weight in zip((_NODES + 1) / 2, _WEIGHTS / 2, strict=True):
         density, angle = start + node * jump
-        turning -= weight * c.pressure * np.sin(angle) * jump[0] / np.maximum(density, 1e-300)
-    return np.stack([c.c1 * (end[0] * np.cos(end[1]) - start[0] * np.cos(start[1])), turning])
+        push = weight * local(density).pressure * np.sin(angle)
+        turning -= push * jump[0] / np.maximum(density, 1e-300)
+    low, high = (local(w[0]).c1 * w[0] * np.cos(w[1]) for w in (start, end))
+    return np.stack([high - low, turning])

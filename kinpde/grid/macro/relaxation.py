@@ -37,7 +37,8 @@ class RelaxationScheme(Operator):
         field = state.field
         self._system, self._roe, self._order = system(state.coefficients), flux == "roe", order
         self._rates = np.array(field.per_storage_axis([1 / step for step in state.domain.spacing]))
-        self.max_dt = cfl / (order * self._system.fastest * self._rates.sum())
+        self.max_dt = cfl / (order * self._system.fastest * self._rates.sum() * (state.speed or 1))
+        self._rates *= state.speed
         self._open_sides, self._lost = field.open_sides(), np.zeros(field.rows)
         self._other = aligned_zeros(*field.data.shape)
         self._shocks = None

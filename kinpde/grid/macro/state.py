@@ -1,5 +1,7 @@
 """The state of the macroscopic system, and the external force that turns it."""
 
+from typing import Any
+
 import numpy as np
 
 from kinpde.coefficients.vicsek_gci import Coefficients
@@ -8,14 +10,18 @@ from kinpde.compute.steering import steer
 from kinpde.core.splitting import Operator, Variable
 from kinpde.domain.box import Domain
 from kinpde.grid.field import Field
+from kinpde.grid.force import GridForce
 from kinpde.grid.state import GridState
-from kinpde.models.potentials import DiskPotential
+from kinpde.models.closure import Closure
+from kinpde.models.potentials import Potential
 
 
 class MacroState(GridState):
     """Density ρ and unit direction Ω, from arrays of density and angle over the whole domain."""
 
     components = 2
+    speed = 1.0  # `coefficients` are those of unit speed.
+    own_mobility = 0.0  # if it is not c2 + pressure
 
     def __init__(
         self,
@@ -45,11 +51,28 @@ class MacroState(GridState):
         """A writable view of shape (*cells, 2)."""
         return self.field.interior[..., 1:]
 
-    def equilibrium(self, density: np.ndarray, heading: np.ndarray) -> np.ndarray:
+    def equilibrium(self, density: np.ndarray, heading: np.ndarray, **place: Any) -> np.ndarray:
         return np.stack(np.broadcast_arrays(density, heading[..., 0], heading[..., 1]), axis=-1)
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         return self.density, self.coefficients.c1 * self.density[..., None] * self.direction
+
+    def carried(self) -> tuple[np.ndarray, np.ndarray | None]:
+        if self.speed == 1:
+            return super().carried()
+        return self.speed * self.moments()[1], np.full(self.field.cells, self.speed)
+
+    def require_valid(self) -> None:
+        """Refuse a state for which the system does not hold. Constant coefficients always do."""
+
+    def mobility(self) -> float | np.ndarray:
+        """How fast a unit force turns Ω, as a number or per storage cell."""
+        return self.own_mobility or self.coefficients.c2 + self.coefficients.pressure
+
+    def local(self, density: np.ndarray) -> Any:
+        """c1, c2, the pressure, and the `slope` d(c1 ρ)/dρ at these densities."""
+        c = self.coefficients
+        return Closure(*(self.speed * np.array([c.c1, c.c1, c.c2, c.pressure, 0.0])))
 
     def snapshot(self) -> dict[str, Variable]:
         return super().snapshot() | {"initial_peak": Variable((), self.initial_peak)}
@@ -62,14 +85,9 @@ class ExternalForce(Operator):
     same for particles and for the macroscopic system.
     """
 
-    def __init__(self, state: MacroState, potential: DiskPotential) -> None:
-        field, coefficients = state.field, state.coefficients
-        points = np.stack([field.own_part(axis) for axis in state.domain.points()])
-        force = np.zeros((len(points), *field.data.shape[1:]))
-        field.inner(force)[...] = (coefficients.c2 + coefficients.pressure) * potential.force(
-            points
-        )
-        self._force = force.reshape(len(points), -1)
+    def __init__(self, state: MacroState, potential: Potential) -> None:
+        self._force = GridForce(state.field, potential)
 
     def advance(self, state: MacroState, dt: float) -> None:
-        steer(state.field.data[1:].reshape(2, -1), self._force, dt)
+        force = state.mobility() * self._force.at(state.now + dt / 2)
+        steer(state.field.flat[1:], force, dt)

@@ -6,17 +6,19 @@ Degond and Motsch, "A macroscopic model for a system of swarming agents using cu
 §4.1.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import integrate, interpolate
 
 from kinpde.coefficients.vicsek_gci import Coefficients
 
 
-def characteristic_speeds(angle: np.ndarray, c: Coefficients) -> tuple[np.ndarray, np.ndarray]:
-    """The slow and the fast speed. They do not depend on the density."""
-    cos, sin = np.cos(angle), np.sin(angle)
-    root = np.sqrt(((c.c1 - c.c2) * cos) ** 2 + 4 * c.c1 * c.pressure * sin**2)
-    return ((c.c1 + c.c2) * cos - root) / 2, ((c.c1 + c.c2) * cos + root) / 2
+def characteristic_speeds(angle: np.ndarray, c: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The slow and the fast speed, for `Coefficients` or a law's `Closure`."""
+    cos, sin, slope = np.cos(angle), np.sin(angle), getattr(c, "slope", c.c1)
+    root = np.sqrt(np.abs(((slope - c.c2) * cos) ** 2 + 4 * c.c1 * c.pressure * sin**2))
+    return ((slope + c.c2) * cos - root) / 2, ((slope + c.c2) * cos + root) / 2
 
 
 def rarefaction(

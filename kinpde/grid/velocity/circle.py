@@ -61,6 +61,12 @@ class VelocitySpace:
         """Each component's share of the density."""
         return np.where(np.arange(self.size) < self.n_theta, 2 * math.pi / self.n_theta, 0.0)
 
+    def moment_weights(self, fold: int = 1) -> np.ndarray:
+        """What sums f over the angles to ρ and to both parts of ∫ e^(i fold θ) f dθ: (theta, 3)."""
+        x, y = self.velocities[: self.n_theta].T
+        wave = np.c_[x, y] if fold == 1 else np.c_[x * x - y * y, 2 * x * y]
+        return self.weights[0] * np.c_[np.ones(self.n_theta), wave]
+
     def mirrors(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Specular reflection in x and in y: θ → π − θ or −θ, and κ → −κ."""
         mode, s = np.divmod(np.arange(self.size), self.n_theta)
@@ -69,9 +75,11 @@ class VelocitySpace:
             for turn in (self.n_theta // 2, 0)
         ]
 
-    def von_mises(self, density: np.ndarray, angle: np.ndarray, kappa: np.ndarray) -> np.ndarray:
-        """ρ exp(κ cos(θ − angle)), normalised on the angles: (..., theta)."""
-        cos = np.cos(self.theta - angle[..., None])
+    def von_mises(
+        self, density: np.ndarray, angle: np.ndarray, kappa: np.ndarray, fold: int = 1
+    ) -> np.ndarray:
+        """ρ exp(κ cos fold(θ − angle)), normalised on the angles: (..., theta)."""
+        cos = np.cos(fold * (self.theta - angle[..., None]))
         # A law that is far sharper than the angles must not underflow at all of them.
         peak = np.where(kappa[..., None] > 1e3, cos.max(axis=-1, keepdims=True), 1.0)
         f = np.exp(kappa[..., None] * (cos - peak))

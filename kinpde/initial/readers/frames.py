@@ -1,13 +1,13 @@
 """Initial data from a frame of a result file, of any level and on any grid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kinpde.domain.box import Domain
 from kinpde.domain.regrid import regrid
 from kinpde.errors import InputError, refuse
-from kinpde.initial.start import Distribution, Fields, Sample, measured_fields
+from kinpde.initial.start import Distribution, Fields, Sample, measured_fields, unit_vectors
 from kinpde.models.initial import File
 from kinpde.store.reader import Result
 
@@ -59,8 +59,15 @@ def from_frame(
     if "f" in result and same_grid and np.isfinite(_StoredRows(result, frame)[:1]).all():
         axes = {name: result[name] for name in result.axes["f"][1 + domain.ndim :]}
         f = Distribution(_StoredRows(result, frame), axes)
-    fields = measured_fields(result.read("density", frame), result.read("flux", frame), f)
-    return onto_domain(fields, source, domain)
+    density, flux = result.read("density", frame), result.read("flux", frame)
+    if "speed" in result:  # A start needs the headings alone.
+        flux = flux / np.maximum(result.read("speed", frame), 1e-300)[..., None]
+    if "nematic" not in result or f:
+        return onto_domain(measured_fields(density, flux, f), source, domain)
+    fields = onto_domain(measured_fields(density, result.read("nematic", frame)), source, domain)
+    doubled = fields.heading @ np.array([1, 1j])
+    fields.heading = np.abs(doubled)[..., None] * unit_vectors(np.angle(doubled) / 2)
+    return replace(fields, fold=2)
 
 
 def _stored_particles(result: Result, frame: int) -> Sample | None:

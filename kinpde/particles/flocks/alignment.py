@@ -18,7 +18,7 @@ from kinpde.compute.steering import steer
 from kinpde.compute.streams import normal_lanes
 from kinpde.core.splitting import Operator
 from kinpde.models.alignment import Alignment
-from kinpde.models.potentials import DiskPotential
+from kinpde.models.potentials import Potential
 from kinpde.models.steering import Steering
 from kinpde.particles.box import Box
 from kinpde.particles.flocks.state import Flock, move
@@ -103,11 +103,13 @@ class ControlCurvature(Operator):
 class FollowPotential(Operator):
     """dω = −(I − ω⊗ω) ∇V dt."""
 
-    def __init__(self, potential: DiskPotential) -> None:
+    def __init__(self, potential: Potential) -> None:
         self._potential = potential
 
     def advance(self, state: Flock, dt: float) -> None:
-        force = self._potential.force(state.position.T[: state.domain.ndim])
+        force = self._potential.force(
+            state.position.T[: state.domain.ndim], state.domain, state.now + dt / 2
+        )
         steer(state.velocity.T, force, dt)
 
 

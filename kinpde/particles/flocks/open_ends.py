@@ -31,14 +31,22 @@ class OpenEnds(Operator):
             planes[-1] = layer_mass  # Identities are given on entry, so their row is free.
             state.reservoirs[f"reservoir_{axis}_{side}"] = planes
 
+    @property
+    def max_dt(self) -> float:  # type: ignore[override]
+        return self._mover.max_dt
+
     def advance(self, state: Flock, dt: float) -> None:
         self._mover.advance(state, dt)
         box, dimensions, rng = state.box, state.dimensions, state.streams.generator()
         for (axis, side), reservoir in zip(self._fed, state.reservoirs.values(), strict=True):
-            # Only those within dt of the side can cross it in this step.
-            count = rng.poisson(reservoir[-1, 0] * dt / state.weight)
-            new = reservoir[:, rng.integers(reservoir.shape[1], size=count)]
-            depth = dt * ((1 - 2 * side) * new[dimensions + axis] - rng.random(count))
+            # Only those within reach of the side can cross it in this step.
+            speeds = state.entry_speeds(reservoir, axis, state.now + dt / 2)
+            fastest = float(np.max(speeds))
+            count = rng.poisson(reservoir[-1, 0] * dt * fastest / state.weight)
+            rows = rng.integers(reservoir.shape[1], size=count)
+            new, own = reservoir[:, rows], speeds[rows] if np.ndim(speeds) else fastest
+            inward = (1 - 2 * side) * new[dimensions + axis]
+            depth = dt * (own * inward - fastest * rng.random(count))
             new[axis] = box.lower[axis] + (box.sides[axis] - depth if side else depth)
             new = new[:, depth > 0]
             new[-1] = state.ledger[0] + np.arange(new.shape[1])

@@ -1,6 +1,7 @@
 """Agents of constant speed, kept sorted by cell."""
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -84,8 +85,8 @@ class Flock(ParticleState):
         self.count = count
 
     def count_neighbours_too(self) -> None:
-        """Give `sums` a third row in 2D, for the number of neighbours."""
-        self.sums = aligned_zeros(3, self.planes.shape[1])
+        """Give `sums` one more row, for the number of neighbours."""
+        self.sums = aligned_zeros(self.dimensions + 1, self.planes.shape[1])
 
     def sort(self) -> None:
         """Bring the particles into cell order."""
@@ -96,10 +97,18 @@ class Flock(ParticleState):
     def sum_neighbours(self) -> None:
         """Sort, then fill `sums` (component, particle) with the neighbours' summed directions."""
         self.sort()
+        self.sum_over_balls(self.planes)
+
+    def sum_over_balls(self, planes: np.ndarray) -> None:
+        """The same for sorted planes that have other vectors in place of the directions."""
+        n = self.dimensions
         if self._cells:
-            self._cells.sum_directions(self.planes, self.sums, only_missing=False)
+            self._cells.sum_directions(planes, self.sums, only_missing=False)
         else:
-            self.sums[:] = self.velocity.sum(axis=0)[:, None]
+            self.sums[:n], self.sums[n:] = (
+                planes[n : 2 * n, : self.count].T.sum(axis=0)[:, None],
+                self.count,
+            )
 
     def sum_missing(self) -> None:
         """The same for a flock that is sorted already, and only where `sums` is MISSING."""
@@ -112,6 +121,10 @@ class Flock(ParticleState):
         """Run `kernel(start, stop, planes, *args)` over all groups of lanes."""
         groups = padded(self.count) // WIDTH
         threads.share(kernel, groups, nanoseconds_each * self.count, self.planes, *args)
+
+    def entry_speeds(self, reservoir: np.ndarray, axis: int, time: float) -> Any:
+        """The speed of the particles beyond an open side: one number, or one for each."""
+        return self.speed
 
     def polarisation(self) -> float:
         """The length of the mean direction."""

@@ -1,0 +1,149 @@
+"""`kinpde.stability`: how fast small waves grow on a homogeneous equilibrium."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kinpde.analysis.linear import Linearisation, can_be_isotropic, leading
+from kinpde.case.plan import Run, Source, load_case
+from kinpde.compute import threads
+from kinpde.core.formula import names_in
+from kinpde.errors import InputError, refuse
+from kinpde.initial.start import unit_vectors
+from kinpde.models.alignment import Alignment
+from kinpde.models.closure import closure, refuse_without_closure
+from kinpde.models.equilibria import all_orders
+from kinpde.models.initial import Formulas
+from kinpde.models.law import CROWD
+from kinpde.runs.own_code import OwnCode
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Stability:
+    """For each wave vector of `k` (wave, axis), the complex `growth` s of exp(s t + i k·x).
+
+    The equilibrium has this `density`, `angle` and `order` |J|/ρ.
+    """
+
+    k: np.ndarray
+    growth: np.ndarray
+    density: float
+    angle: float
+    order: float
+
+    def figure(self) -> Figure:
+        """The growth rate and the frequency over |k|, with one curve for each direction."""
+        from kinpde.analysis.figures import dispersion
+
+        return dispersion(self)
+
+
+def stability(
+    case: Source,
+    solver: Source | None = "kinetic",
+    set: Mapping[str, Any] | None = None,
+    k: Any = None,
+) -> Stability:
+    """The leading growth rates of `kinetic` or `macro`, about the case's homogeneous equilibrium.
+
+    That is the most ordered one with the case's `initial.density` and `initial.angle`. A start with
+    no angle means the isotropic one, if the law has it. `k` is a list of wave vectors, by default
+    along, oblique to and across the flux.
+    """
+    run = analysed_run(case, solver, set)
+    with threads.one_blas():
+        return stability_of(run, k)
+
+
+def analysed_run(case: Source, solver: Source | None, changes: Mapping[str, Any] | None) -> Run:
+    """A run of an alignment model whose law is the same everywhere and always."""
+    run, _ = load_case(case).single_run(solver, OwnCode().changes(changes))
+    model = run.problem.model
+    if not isinstance(model, Alignment) or run.recipe.level not in ("kinetic", "macro"):
+        raise InputError("this analysis needs an alignment model, and the solver kinetic or macro")
+    for key in ("rate", "sigma", "speed") if model.law else ():
+        if names := sorted(names_in(value := getattr(model.law, key)) - CROWD):
+            reason = f"depends on {names[0]}, so there is no homogeneous equilibrium"
+            raise refuse(f"model.{key}", str(value), reason)
+    if model.potential:
+        raise refuse("model.potential", model.potential.kind, "leaves no homogeneous equilibrium")
+    return run
+
+
+def stability_of(run: Run, k: Any = None, lengths: int = 60) -> Stability:
+    """The same for a resolved run. The default has so many `lengths` in each direction."""
+    model, initial = run.problem.model, run.problem.initial
+    assert isinstance(model, Alignment)
+    density, given = getattr(initial, "density", None), getattr(initial, "angle", None)
+    density = (
+        1.0 if density is None and isinstance(initial, Formulas) and not initial.f else density
+    )
+    if not (isinstance(density, float) and density > 0 and isinstance(given, float | None)):
+        reason = "needs one number each for initial.density and initial.angle, as in uniform"
+        raise refuse("initial.kind", initial.kind, reason)
+    angle, law = given or 0.0, model.law
+    order = model.coefficients().c1 if not law else all_orders(law, density).max(initial=0.0)
+    if given is None and run.recipe.level == "kinetic" and can_be_isotropic(model, density):
+        order = 0.0
+    vectors = _default_vectors(model, angle, lengths) if k is None else _checked(k)
+    turned = (np.pad(vectors, [(0, 0), (0, 1)])[:, :2] @ np.array([1, 1j])) * np.exp(-1j * angle)
+    if run.recipe.level == "macro" or not model.epsilon:
+        spectrum = _macroscopic(run, model, density, order)
+    else:
+        if law and not order and "flux" in names_in(law.speed):
+            raise refuse("model.speed", str(law.speed), "has no derivative where there is no flux")
+        radius = model.radius if getattr(run.recipe, "non_local", False) else None
+        degrees = max(16, getattr(run.recipe, "n_hermite", 0)) if model.curvature else 1
+        largest = float(np.abs(turned).max())
+        spectrum = Linearisation(model, density, order, largest, radius, degrees).spectrum
+    growth = np.array([leading(spectrum(wave.real, wave.imag)) for wave in turned])
+    return Stability(vectors, growth, density, angle, float(order))
+
+
+def _checked(k: Any) -> np.ndarray:
+    try:
+        vectors = np.array(k, float)
+    except (TypeError, ValueError):
+        vectors = np.empty(0)
+    if (
+        vectors.ndim != 2
+        or vectors.shape[1] not in (1, 2)
+        or not (len(vectors) and np.isfinite(vectors).all())
+    ):
+        raise refuse("k", k, "must be a list of finite wave vectors, such as [[0.3, 0], [0, 0.3]]")
+    return vectors
+
+
+def _default_vectors(model: Alignment, angle: float, lengths: int) -> np.ndarray:
+    sizes = 2 * (np.arange(1, lengths + 1) / lengths) ** 2 / (model.epsilon or 1)
+    return (
+        unit_vectors(angle + np.array([0, 0.25, 0.5]) * math.pi)[:, None] * sizes[:, None]
+    ).reshape(-1, 2)
+
+
+def _macroscopic(
+    run: Run, model: Alignment, density: float, order: float
+) -> Callable[[float, float], np.ndarray]:
+    """The two waves of (ρ, θ)."""
+    if law := model.law:
+        refuse_without_closure(law)
+    if not order:
+        reason = "is below this law's ordering threshold; use the solver kinetic with epsilon > 0"
+        raise refuse("initial.density", density, reason)
+    if law and law.names:
+        c1, slope, c2, pressure, _ = np.array(closure(law, np.array([density])))[:, 0]
+    else:
+        own = getattr(run.recipe, "coefficients", type(model).coefficients)(model)
+        c1, c2, pressure = (float(law.speed) if law else 1.0) * np.array(
+            [own.c1, own.c2, own.pressure]
+        )
+        slope = c1
+    return lambda kx, ky: -1j * np.linalg.eigvals([[slope * kx, c1 * ky], [pressure * ky, c2 * kx]])

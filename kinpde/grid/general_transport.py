@@ -1,0 +1,68 @@
+"""Transport by the general `sweeps`, with the mass that crosses each side of the box."""
+
+import numpy as np
+
+from kinpde.compute import threads
+from kinpde.grid.state import GridState
+from kinpde.grid.sweeps import Taps, sweep
+from kinpde.grid.transport import Transport
+
+
+class GeneralTransport(Transport):
+    """`faces` holds, per axis, further faces whose flux `tapped` gives after a step."""
+
+    def __init__(
+        self,
+        state: GridState,
+        velocities: np.ndarray,
+        weights: np.ndarray,
+        cfl: float,
+        faces: list[np.ndarray] | None = None,
+    ) -> None:
+        super().__init__(state, velocities, weights, 2, cfl)
+        field, axes = state.field, range(state.domain.ndim)
+        self._own_rates = velocities[:, : len(axes)] / state.domain.spacing
+        self._orders = np.argsort(-np.abs(self._own_rates), axis=1, kind="stable")
+        self._sides = {
+            (axis, high): field.side_faces(axis, high)
+            for axis, high, boundary in state.domain.each_side()
+            if boundary.rule not in ("wrap", "mirror") and field.at_boundary(axis)[high]
+        }
+        asked = [[faces[axis]] if faces else [] for axis in axes]
+        for (axis, _), cells in self._sides.items():
+            asked[axis].append(cells)
+        self._lists = [np.unique(np.concatenate([np.empty(0, int), *part])) for part in asked]
+        starts = np.cumsum([0, *map(len, self._lists)])
+        self._taps = Taps(
+            np.concatenate(self._lists), starts, np.zeros((len(velocities), starts[-1]))
+        )
+        self._side_taps = {side: self.taps_of(side[0], at) for side, at in self._sides.items()}
+
+    def taps_of(self, axis: int, faces: np.ndarray) -> np.ndarray:
+        """The columns of `fluxes` that belong to some faces."""
+        return self._taps.starts[axis] + np.searchsorted(self._lists[axis], faces)
+
+    @property
+    def fluxes(self) -> np.ndarray:
+        """What crossed each tapped face upward in the last step: (component, tap)."""
+        return self._taps.fluxes
+
+    def move(
+        self, state: GridState, dt: float, speeds: np.ndarray | None = None, reverse: bool = False
+    ) -> None:
+        """`speeds` is per storage cell. Its sweeps do not commute, so `reverse` them in turn."""
+        state.field.fill_ghosts()
+        self._sweep(state, dt, speeds, reverse)
+        self._account(state)
+
+    def _sweep(self, state: GridState, dt: float, speeds: np.ndarray | None, reverse: bool) -> None:
+        field, orders = state.field, self._orders[:, ::-1].copy() if reverse else self._orders
+        layout = np.array(field.cells), field.strides, self._own_rates * dt, orders, self._taps
+        work = 1.0 * state.domain.ndim * field.data.size
+        threads.share(sweep, len(field.data), work, field.flat, speeds, *layout)
+
+    def _account(self, state: GridState) -> None:
+        lost = 0.0
+        for (_, high), taps in self._side_taps.items():
+            lost += (1 if high else -1) * (self._weights @ self.fluxes[:, taps]).sum()
+        state.add_outflow(lost)

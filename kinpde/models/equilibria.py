@@ -1,0 +1,122 @@
+"""The homogeneous equilibria of an alignment law.
+
+Their order m = |J|/ρ solves m = P(rate, σ, tumble), with the rate and σ taken at the flux mρ.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from kinpde.models.law import CROWD, Law
+
+_ORDERS = np.r_[np.geomspace(1e-7, 1 / 64, 12, endpoint=False), np.linspace(1 / 64, 1, 64)]
+_DEEPEST_FRACTION = 400
+
+
+def order_of(law: Law, rate: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    """P: the order of agents that turn toward a fixed direction.
+
+    With tumbling it is the continued fraction of the modes' three-term recurrence.
+    """
+    p, sphere = law.fold, law.components == 3
+    with np.errstate(all="ignore"):
+        kappa = np.minimum(np.nan_to_num(rate / (p * sigma), nan=0.0), 1e15)
+        if not law.tumble:
+            return mean_cosine(kappa, sphere)
+        ratio = np.zeros(())
+        for j in range(min(_DEEPEST_FRACTION, 24 + int(8 * np.sqrt(np.max(kappa)))), 0, -1):
+            square = j * (j + 1) if sphere else (j * p) ** 2
+            pull = rate * (square / (2 * j + 1) if sphere else j * p / 2)
+            ratio = pull / (sigma * square + law.tumble + pull * ratio)
+    return ratio
+
+
+def mean_cosine(kappa: np.ndarray, sphere: bool = False) -> np.ndarray:
+    """⟨cos θ⟩ under exp(κ cos θ)."""
+    if not sphere:
+        return special.i1e(kappa) / special.i0e(kappa)
+    large = np.maximum(kappa, 0.03)
+    series = kappa / 3 - kappa**3 / 45 + 2 * kappa**5 / 945
+    return np.where(kappa < 0.03, series, 1 / np.tanh(large) - 1 / large)
+
+
+def excess(law: Law, variables: Mapping[str, Any], order: np.ndarray) -> np.ndarray:
+    """P − m. Where a formula is out of its range there is no equilibrium, and this is −m."""
+    trial, nowhere = {**variables, "flux": order * variables["density"]}, np.zeros((), bool)
+    rate, sigma = (law.value(key, trial, nowhere) for key in ("rate", "sigma"))
+    return order_of(law, rate * ((sigma > 0) | (law.tumble > 0)), sigma) - order
+
+
+def bisect(law: Law, variables: Mapping[str, Any], low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The root of `excess` between two orders at which its signs differ."""
+    rising = excess(law, variables, low) <= 0
+    for _ in range(50):
+        middle = (low + high) / 2
+        above = (excess(law, variables, middle) <= 0) == rising
+        low, high = np.where(above, middle, low), np.where(above, high, middle)
+    return (low + high) / 2
+
+
+def greatest_order(law: Law, variables: Mapping[str, Any]) -> np.ndarray:
+    """The most ordered equilibrium at each density and place, or 0 where there is none."""
+    shape = np.broadcast_shapes(
+        *(np.shape(variables[n]) for n in {"density", *law.turning_names} - {"flux"})
+    )
+    if "flux" not in law.turning_names:
+        return np.broadcast_to(excess(law, variables, np.zeros(())), shape)
+    if law.turning_names <= CROWD and len(unique := np.unique(variables["density"])) > 4096:
+        # A large grid takes its values from a curve, except near a jump.
+        nodes = unique[np.linspace(0, len(unique) - 1, 4096).astype(int)]
+        curve = greatest_order(law, {"density": nodes})
+        orders = np.array(np.interp(variables["density"], nodes, curve))
+        rough = np.abs(excess(law, variables, orders)) > 1e-7
+        orders[rough] = _search(law, {"density": variables["density"][rough]}, (rough.sum(),))
+        return orders
+    return _search(law, variables, shape)
+
+
+def _search(law: Law, variables: Mapping[str, Any], shape: tuple[int, ...]) -> np.ndarray:
+    last = np.full(shape, -1)
+    for number, order in enumerate(_ORDERS[:-1] if last.size else ()):
+        last = np.where(excess(law, variables, order) > 0, number, last)
+    if not (last >= 0).any():
+        return np.zeros(shape)
+    return np.where(last < 0, 0.0, bisect(law, variables, _ORDERS[last], _ORDERS[last + 1]))
+
+
+def all_orders(law: Law, density: float, trials: int = 2048, polish: bool = True) -> np.ndarray:
+    """Every positive order that is an equilibrium at one density, rising; roughly or polished."""
+    orders = np.r_[
+        np.geomspace(1e-7, 1 / trials, 24, endpoint=False), np.arange(1, trials + 1) / trials
+    ]
+    variables = {"density": np.float64(density)}
+    changes = np.flatnonzero(np.diff(excess(law, variables, orders) > 0))
+    if not (polish and len(changes)):
+        return orders[changes]
+    return bisect(law, variables, orders[changes], orders[changes + 1])
+
+
+def concentration_of(order: np.ndarray, sphere: bool = False) -> np.ndarray:
+    """The κ whose `mean_cosine` is this order."""
+    wanted, dimensions = np.clip(order, 1e-4 if sphere else 1e-100, 1 - 1e-6), 3 if sphere else 2
+    kappa = wanted * (dimensions - wanted**2) / (1 - wanted**2)
+    for _ in range(4):  # Newton's method, from a start that is within a few percent
+        mean = mean_cosine(kappa, sphere)
+        kappa = kappa - (mean - wanted) / (1 - mean**2 - (dimensions - 1) * mean / kappa)
+    return kappa
+
+
+def equilibrium_concentration(law: Law, variables: Mapping[str, Any]) -> np.ndarray:
+    """κ of the headings exp(κ cos p(θ − θ̄)) that an `angle` stands for.
+
+    With tumbling that is the nearest such law. Agents that never align take the rate 1 here.
+    """
+    if not law.rate:
+        sigma = law.value("sigma", {**variables, "flux": variables["density"]}, np.zeros((), bool))
+        return 1 / np.maximum(law.fold * sigma + law.tumble, 0.05)
+    if law.is_constant and not law.tumble:
+        return np.asarray(law.value("rate", {}) / (law.fold * law.value("sigma", {})))
+    order = greatest_order(law, variables)
+    return np.where(order > 0, concentration_of(order, law.components == 3), 0.0)
