@@ -207,8 +207,9 @@ def _refuse_unknown(keys: Table, known: Sequence[str] | set[str]) -> None:
 
 
 def _with_absolute_path(table: Table, folder: Path) -> Table:
-    initial = table.get("initial")
-    if isinstance(initial, dict) and isinstance(initial.get("path"), str):
-        path = os.path.expanduser(initial["path"].replace("\\", os.sep))
-        initial["path"] = os.path.abspath(folder / path)
+    walls = table["domain"].get("walls") if isinstance(table.get("domain"), dict) else None
+    for part in [table.get("initial"), *(walls if isinstance(walls, list) else ())]:
+        if isinstance(part, dict) and isinstance(part.get("path"), str):
+            path = os.path.expanduser(part["path"].replace("\\", os.sep))
+            part["path"] = os.path.abspath(folder / path)
     return table

@@ -46,6 +46,11 @@ class Ranks:
         """The sum over ranks of a number or a small array."""
         return self._comm.allreduce(value) if self._comm else value
 
+    def sum_in_place(self, values: np.ndarray) -> None:
+        """The same for a larger, contiguous array."""
+        if self._comm:
+            self._comm.Allreduce(values.copy(), values)
+
     def own(self, rows: int, rank: int | None = None) -> slice:
         """The rows along x that a rank holds."""
         rank = self.rank if rank is None else rank

@@ -52,6 +52,10 @@ class State(ABC):
     def snapshot(self) -> dict[str, Variable]:
         """Views of everything that the future depends on."""
 
+    def constants(self) -> dict[str, Variable]:
+        """Fields that are stored once, with no axis of time."""
+        return {}
+
     def prepare(self, shapes: Mapping[str, tuple[int, ...]], clock: "Clock") -> None:  # noqa: B027
         """Resize or migrate, if need be, before a saved snapshot of these shapes is copied in."""
 

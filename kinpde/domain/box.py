@@ -1,7 +1,10 @@
 """The box that a problem lives in, and its uniform grid of cells."""
 
+import hashlib
 import math
-from typing import Annotated, Any, Self
+from functools import lru_cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, PlainValidator, model_validator
@@ -9,6 +12,12 @@ from pydantic import Field, PlainValidator, model_validator
 from kinpde.core.section import PositiveCount, Real, Section
 from kinpde.domain.boundaries import as_setting, boundary_of
 from kinpde.domain.boundaries.base import Boundary
+from kinpde.domain.walls.shapes import AnyWall, ImageWall
+from kinpde.errors import InputError, refuse
+
+if TYPE_CHECKING:
+    from kinpde.domain.walls.arena import Arena
+    from kinpde.domain.walls.cut_cells import CutCells
 
 
 def _axis_setting(entry: Any) -> Any:
@@ -29,6 +38,7 @@ class Domain(Section):
     upper: list[Real] = []
     cells: list[PositiveCount] = []
     boundary: list[Annotated[Any, PlainValidator(_axis_setting)]] = []
+    walls: list[AnyWall] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -41,7 +51,37 @@ class Domain(Section):
             raise ValueError(
                 f"upper = {self.upper} must exceed lower = {self.lower} by a finite length"
             )
+        if self.walls and self.ndim != 2:
+            raise InputError(
+                f"domain.walls: curved walls need two axes, and this domain has {self.ndim}"
+            )
         return self
+
+    @property
+    def arena(self) -> "Arena":
+        """The room that the walls leave, in a domain of two axes."""
+        return _arena(_Keyed(self, False))
+
+    @property
+    def cut_cells(self) -> "CutCells":
+        """The same, cell by cell."""
+        return _cut_cells(_Keyed(self, True))
+
+    def open_fraction(self) -> np.ndarray | None:
+        """Each cell's share that agents can reach, or None without walls."""
+        return self.cut_cells.fraction if self.walls else None
+
+    def pictures(self) -> list[str]:
+        """A hash of each picture that the walls are read from."""
+        hashes = []
+        for path in (wall.path for wall in self.walls or () if isinstance(wall, ImageWall)):
+            try:
+                hashes.append(hashlib.sha256(Path(path).read_bytes()).hexdigest()[:16])
+            except OSError as error:
+                raise refuse(
+                    "domain.walls.path", path, f"cannot be read: {error.strerror}"
+                ) from None
+        return hashes
 
     def ends(self, axis: int) -> tuple[Boundary, Boundary]:
         """The boundaries at the low and the high end of an axis."""
@@ -100,3 +140,29 @@ class Domain(Section):
         """The cell faces along each axis."""
         rows = zip(self.lower, self.upper, self.cells, strict=True)
         return [np.linspace(low, high, count + 1) for low, high, count in rows]
+
+
+class _Keyed(str):
+    """A domain as a key of a cache, with or without its cells."""
+
+    domain: Domain
+
+    def __new__(cls, domain: Domain, with_cells: bool) -> Self:
+        table = domain.model_dump(exclude=None if with_cells else {"cells"})
+        key = super().__new__(cls, repr((table, domain.pictures())))
+        key.domain = domain
+        return key
+
+
+@lru_cache(maxsize=2)
+def _arena(key: _Keyed) -> "Arena":
+    from kinpde.domain.walls.arena import Arena
+
+    return Arena(key.domain)
+
+
+@lru_cache(maxsize=1)
+def _cut_cells(key: _Keyed) -> "CutCells":
+    from kinpde.domain.walls.cut_cells import CutCells
+
+    return CutCells(key.domain.arena, key.domain)

@@ -25,6 +25,7 @@ class Field:
         self.domain, self.ranks = domain, ranks
         self.own = ranks.own(domain.cells[0]) if domain.ndim else slice(0, 1)
         self.cells = [self.own.stop - self.own.start, *domain.cells[1:]][: domain.ndim]
+        self.block = [self.own, *(slice(0, count) for count in domain.cells[1:])][: domain.ndim]
         self.rows = self.cells[0] if domain.ndim == 2 else 1
         self.columns = self.cells[-1] if domain.ndim else 1
         self.first_row = GHOSTS if domain.ndim == 2 else 0

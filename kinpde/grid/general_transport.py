@@ -1,5 +1,7 @@
 """Transport by the general `sweeps`, with the mass that crosses each side of the box."""
 
+from typing import Any
+
 import numpy as np
 
 from kinpde.compute import threads
@@ -9,7 +11,12 @@ from kinpde.grid.transport import Transport
 
 
 class GeneralTransport(Transport):
-    """`faces` holds, per axis, further faces whose flux `tapped` gives after a step."""
+    """`faces` holds, per axis, further faces whose `fluxes` are kept.
+
+    A subclass that advances some storage cells `elsewhere` reports their loss as `band_loss`.
+    """
+
+    band_loss = 0.0
 
     def __init__(
         self,
@@ -18,6 +25,7 @@ class GeneralTransport(Transport):
         weights: np.ndarray,
         cfl: float,
         faces: list[np.ndarray] | None = None,
+        elsewhere: Any = (),
     ) -> None:
         super().__init__(state, velocities, weights, 2, cfl)
         field, axes = state.field, range(state.domain.ndim)
@@ -28,6 +36,12 @@ class GeneralTransport(Transport):
             for axis, high, boundary in state.domain.each_side()
             if boundary.rule not in ("wrap", "mirror") and field.at_boundary(axis)[high]
         }
+        for (axis, high), at in self._sides.items():
+            self._sides[axis, high] = at[~np.isin(at - high * field.strides[axis + 1], elsewhere)]
+        self._closed = [
+            (axis, high) for axis, high, side in state.domain.each_side() if side.closed
+        ]
+        self._velocities = velocities
         asked = [[faces[axis]] if faces else [] for axis in axes]
         for (axis, _), cells in self._sides.items():
             asked[axis].append(cells)
@@ -62,7 +76,30 @@ class GeneralTransport(Transport):
         threads.share(sweep, len(field.data), work, field.flat, speeds, *layout)
 
     def _account(self, state: GridState) -> None:
-        lost = 0.0
-        for (_, high), taps in self._side_taps.items():
-            lost += (1 if high else -1) * (self._weights @ self.fluxes[:, taps]).sum()
+        lost = self.band_loss
+        for (axis, high), taps in self._side_taps.items():
+            leaving = (1 if high else -1) * (self._weights @ self.fluxes[:, taps])
+            if (axis, high) in self._closed:
+                leaving = self._give_back(state, axis, high, leaving)
+            lost += leaving.sum()
         state.add_outflow(lost)
+
+    def _give_back(
+        self, state: GridState, axis: int, high: bool, leaving: np.ndarray
+    ) -> np.ndarray:
+        """A closed side's ghosts cannot foresee the sweep along it. Return what slipped through."""
+        f, cells = state.field.flat, self._sides[axis, high] - high * state.field.strides[axis + 1]
+        values = f[:, cells]
+        held, inward = (
+            self._weights @ values,
+            np.maximum(0, (1 - 2 * high) * self._velocities[:, axis]),
+        )
+        taken = np.clip(-leaving, 0, np.maximum(held, 0))
+        values *= 1 - taken / np.maximum(held, 1e-300)
+        inward *= (self._weights > 0) / (self._weights @ inward)
+        values += np.outer(inward, np.maximum(leaving, 0))
+        left, rest = np.minimum(leaving + taken, 0), (self._weights @ values).sum()
+        if 0 < -left.sum() < rest:  # Where a cell had too little, the whole side pays.
+            values, left = values * (1 + left.sum() / rest), 0 * left
+        f[:, cells] = values
+        return left

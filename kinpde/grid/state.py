@@ -22,6 +22,11 @@ class GridState(State):
 
     def __init__(self, field: Field) -> None:
         self.field, self.domain = field, field.domain
+        fraction = self.domain.open_fraction()
+        # Beside walls the field holds means over the open part of each cell.
+        self.fraction = None if fraction is None else field.own_part(fraction)
+        if self.fraction is not None:
+            field.interior[self.fraction == 0] = 0.0
         self.outflow, self.added = np.zeros(()), np.zeros(())  # Users' operators add mass.
         self.initial_mass = np.array(self.integral(self.moments()[0]))
         self.side_time = 0.0  # at which the boundaries are next asked
@@ -74,8 +79,15 @@ class GridState(State):
         return self.moments()[1], None
 
     def cell_means(self, values: np.ndarray, *axes: str) -> Variable:
-        """A field as it is stored."""
-        return self._variable(values, *axes)
+        """A field as it is stored: its means over whole cells."""
+        return self._variable(self.over_whole_cells(values), *axes)
+
+    def over_whole_cells(self, values: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
+        """Values (*cells, ...) times each cell's open share."""
+        return values if self.fraction is None else (values.T * self.fraction[rows].T).T
+
+    def constants(self) -> dict[str, Variable]:
+        return {} if self.fraction is None else {"open_fraction": self._variable(self.fraction)}
 
     def snapshot(self) -> dict[str, Variable]:
         return {
@@ -127,6 +139,7 @@ class GridState(State):
 
     def integral(self, values: np.ndarray) -> np.ndarray:
         """The integral over all ranks of values (*cells, ...)."""
+        values = self.over_whole_cells(values)
         # With space as the last and contiguous axis NumPy sums pairwise, which keeps the digits.
         flat = np.ascontiguousarray(np.reshape(values, (-1, *values.shape[self.domain.ndim :])).T)
         return self.field.ranks.sum(flat.sum(axis=-1) * self.domain.cell_volume)

@@ -7,6 +7,7 @@ import numpy as np
 from kinpde.domain.box import Domain
 from kinpde.errors import InputError
 from kinpde.grid.velocity.circle import VelocitySpace
+from kinpde.initial.among_walls import require_clear
 from kinpde.initial.shapes import sample_mixture
 from kinpde.initial.start import Fields, Start, measured_fields, with_components
 from kinpde.models.initial import Mixture
@@ -29,13 +30,18 @@ def placed(position: np.ndarray, domain: Domain) -> np.ndarray:
 
 def as_fields(start: Start, domain: Domain) -> Fields:
     """Fields of an alignment model; particles are binned, with their velocities as directions."""
-    if isinstance(start, Mixture):
-        start = sample_mixture(start, domain.ndim, SMOOTH_SAMPLE, 0)
     if isinstance(start, Fields):
         return start
+    fraction = None if isinstance(start, Mixture) else domain.open_fraction()
+    if isinstance(start, Mixture):
+        start = sample_mixture(start, domain.ndim, SMOOTH_SAMPLE, 0)
+    else:
+        require_clear(start.position, domain)
     speed = np.maximum(np.linalg.norm(start.velocity, axis=1, keepdims=True), 1e-300)
     sums = bin_particles(domain, placed(start.position, domain), start.velocity / speed)
     sums *= start.mass / (len(start.position) * domain.cell_volume)
+    if fraction is not None:
+        sums /= np.maximum(fraction, 1e-300)[..., None]
     return measured_fields(sums[..., 0], sums[..., 1:])
 
 

@@ -1,12 +1,14 @@
 """Initial data for the particle solvers."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from kinpde.compute.ranks import row_blocks
 from kinpde.domain.box import Domain
 from kinpde.errors import InputError
+from kinpde.initial.among_walls import among_walls
 from kinpde.initial.shapes import sample_mixture
 from kinpde.initial.start import (
     Distribution,
@@ -31,11 +33,16 @@ _COLD = 1e-16  # the temperature of models that have no equilibrium law
 def flock_sample(start: Start, problem: Problem, box: Box, count: int) -> tuple[np.ndarray, float]:
     """The planes of a flock, and its mass."""
     rng, domain = random_source(problem.seed, 1), problem.domain
-    if isinstance(start, Mixture):
-        start = sample_mixture(start, domain.ndim, count, problem.seed)
-    if isinstance(start, Fields):
-        start = _sample_fields(start, start.density, problem, count, len(box.sides), rng)
-    return _planes(start, problem, box, rng), start.mass
+
+    def draw(start: Start, count: int, seed: int) -> Sample:
+        if isinstance(start, Mixture):
+            return sample_mixture(start, domain.ndim, count, seed)
+        if isinstance(start, Fields):
+            return _sample_fields(start, start.density, problem, count, len(box.sides), rng)
+        return start
+
+    sample = among_walls(start, problem, count, draw)
+    return _planes(sample, problem, box, rng), sample.mass
 
 
 def reservoirs(
@@ -43,6 +50,8 @@ def reservoirs(
 ) -> dict[tuple[int, int], tuple[np.ndarray, float]]:
     """For `OpenEnds`: a sample of the cells at each open side, and their mass per depth."""
     rng, domain = random_source(problem.seed, 2), problem.domain
+    if not any(side.rule == "extend" for _, _, side in domain.each_side()):
+        return {}
     fields, found = as_fields(start, domain), {}
     domain = fields.grid or domain
     for axis, high, boundary in domain.each_side():
@@ -59,9 +68,13 @@ def reservoirs(
 
 def swarm_sample(start: Start, problem: Problem, count: int) -> Sample:
     """A swarm's agents. Fields without f give every agent its cell's mean velocity."""
-    domain, rng = problem.domain, random_source(problem.seed, 1)
+    return among_walls(start, problem, count, partial(_swarm_sample, problem))
+
+
+def _swarm_sample(problem: Problem, start: Start, count: int, seed: int) -> Sample:
+    domain, rng = problem.domain, random_source(seed, 1)
     if isinstance(start, Mixture):
-        return sample_mixture(start, domain.ndim, count, problem.seed)
+        return sample_mixture(start, domain.ndim, count, seed)
     if isinstance(start, Sample):
         position = start.position[:, : domain.ndim].copy()
         return Sample(
@@ -135,14 +148,20 @@ def _sample_fields(
     direction = np.empty((count, dimensions))
     for rows in row_blocks(count, 8 * dimensions):
         mean, kappa = heading[cells[rows]], concentration[cells[rows]]
-        if dimensions == 3:
-            direction[rows] = _on_sphere(mean, kappa, rng)
-        else:
-            angle = rng.vonmises(fields.fold * np.arctan2(mean[:, 1], mean[:, 0]), kappa)
-            if fields.fold == 2:
-                angle = angle / 2 + math.pi * rng.integers(2, size=len(angle))
-            direction[rows] = unit_vectors(angle)[:, :dimensions]
+        direction[rows] = headings_about(mean, kappa, fields.fold, rng)[:, :dimensions]
     return Sample(position, direction, mass)
+
+
+def headings_about(
+    mean: np.ndarray, kappa: np.ndarray, fold: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Unit vectors from the law exp(κ cos fold(θ − θ̄)), about means (particle, component)."""
+    if mean.shape[1] == 3:
+        return _on_sphere(mean, np.maximum(kappa, 1e-100), rng)
+    angle = rng.vonmises(fold * np.arctan2(mean[:, 1], mean[:, 0]), kappa)
+    return unit_vectors(
+        angle if fold == 1 else angle / 2 + math.pi * rng.integers(2, size=len(angle))
+    )
 
 
 def _on_sphere(mean: np.ndarray, kappa: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -1,13 +1,14 @@
 """External potentials V, which turn agents along −∇V."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BeforeValidator, Field
 
 from kinpde.core.formula import AXES, evaluate, formula_in, names_in
-from kinpde.core.section import NonNegative, Real, Section
+from kinpde.core.section import NonNegative, Positive, Real, Section
 from kinpde.domain.box import Domain
 
 
@@ -82,10 +83,34 @@ class FormulaPotential(Potential):
                 return
 
 
+class WallPotential(Potential):
+    """V = strength · max(0, range − d)² / 2, with d the distance from a wall or a closed side."""
+
+    kind: Literal["walls"] = "walls"
+    range: Positive
+    strength: Real = 1.0
+
+    def force(self, points: np.ndarray, domain: Domain, time: float) -> np.ndarray:
+        from kinpde.domain.walls.distance import from_sides
+
+        if domain.walls:
+            return self.strength * _wall_distance(domain.arena, self.range)(points)
+        return self.strength * from_sides(domain, self.range, points)
+
+
+@lru_cache(maxsize=1)
+def _wall_distance(arena: Any, reach: float) -> Any:
+    from kinpde.domain.walls.distance import WallDistance
+
+    return WallDistance(arena, reach)
+
+
 def _with_kind(table: Any) -> Any:
     return {"kind": "disk", **table} if isinstance(table, dict) else table
 
 
 AnyPotential = Annotated[
-    DiskPotential | FormulaPotential, Field(discriminator="kind"), BeforeValidator(_with_kind)
+    DiskPotential | FormulaPotential | WallPotential,
+    Field(discriminator="kind"),
+    BeforeValidator(_with_kind),
 ]

@@ -15,7 +15,7 @@ from kinpde.models.alignment import Alignment
 from kinpde.models.base import Model, models
 from kinpde.models.initial import Initial, Mixture, Riemann, Swirl, Torus, Uniform
 from kinpde.models.leaders import TargetRates
-from kinpde.models.potentials import DiskPotential
+from kinpde.models.potentials import DiskPotential, WallPotential
 from kinpde.models.swarm import Swarm
 
 _MOST_FRAMES = 10**6
@@ -90,6 +90,13 @@ class Problem(Section):
                 raise refuse(key, str(code), f"uses {name}, but the domain's axes are: {axes}")
         if getattr(self.model, "potential", None) and not domain.ndim:
             raise InputError("model.potential needs a domain with at least one axis")
+        if isinstance(getattr(self.model, "potential", None), WallPotential):
+            shut = (side.closed and not domain.wraps(axis) for axis, _, side in domain.each_side())
+            if not (domain.walls or any(shut)):
+                raise refuse("model.potential.kind", "walls", "this domain has no wall to avoid")
+        for _, _, side in domain.each_side() if self.components < 3 else ():
+            if side.feeds and (lift := side.setting().get("elevation")):
+                raise refuse("domain.boundary.elevation", lift, "needs three components")
         if isinstance(initial, Riemann):
             if initial.axis not in domain.axes:
                 raise refuse("initial.axis", initial.axis, f"the domain's axes are {domain.axes}")

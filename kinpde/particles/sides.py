@@ -7,6 +7,7 @@ from kinpde.domain.box import Domain
 from kinpde.errors import InputError
 from kinpde.particles.box import OPEN, Box
 from kinpde.particles.state import ParticleState
+from kinpde.particles.walls import has_tracer
 
 
 class Sides:
@@ -16,7 +17,9 @@ class Sides:
         self._sides = [
             (axis, high, boundary, (domain.upper if high else domain.lower)[axis])
             for axis, high, boundary in domain.each_side()
-            if box.kinds[axis] == OPEN and boundary.rule in (None, "mirror")
+            if box.kinds[axis] == OPEN
+            and boundary.rule in (None, "mirror")
+            and not (boundary.closed and has_tracer(domain))
         ]
 
     def meet(self, state: ParticleState, time: float, curvature: np.ndarray | None = None) -> None:
@@ -35,7 +38,7 @@ class Sides:
                     name = type(boundary).__name__
                     raise InputError(f"{name}.crossed keeps particles that it leaves outside")
                 position[~stay, axis] = place + side.outward * (1 + abs(place))
-            if curvature is not None:
+            if curvature is not None and boundary.name != "diffuse":
                 curvature[rows[velocity[:, axis] * state.velocity[rows, axis] < 0]] *= -1
             state.position[rows], state.velocity[rows] = position, velocity
 

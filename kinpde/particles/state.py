@@ -10,6 +10,7 @@ from kinpde.compute.ranks import row_blocks
 from kinpde.compute.streams import Streams
 from kinpde.core.splitting import State, Variable
 from kinpde.domain.box import Domain
+from kinpde.particles.walls import Tracer, has_tracer
 
 
 class ParticleState(State):
@@ -18,6 +19,7 @@ class ParticleState(State):
     def __init__(self, domain: Domain, mass: float, count: int, seed: int) -> None:
         self.domain, self.streams = domain, Streams(seed)
         self.initial_mass, self._initial_count = np.array(float(mass)), count
+        self.tracer = Tracer(domain) if has_tracer(domain) else None
 
     @property
     @abstractmethod
@@ -36,6 +38,10 @@ class ParticleState(State):
 
     def coordinates(self) -> dict[str, np.ndarray]:
         return {**self.domain.centres(), "component": np.arange(self.velocity.shape[1])}
+
+    def constants(self) -> dict[str, Variable]:
+        fraction = self.domain.open_fraction()
+        return {} if fraction is None else {"open_fraction": Variable(self.domain.axes, fraction)}
 
     def snapshot(self) -> dict[str, Variable]:
         return {

@@ -47,19 +47,19 @@ def _on_axes(result: Result, axes: tuple[str, ...]) -> list[str]:
 
 
 def _field_frames(result: Result, axes: tuple[str, ...]) -> Frames:
+    walls = {name: result[name] for name in ["open_fraction"] if name in result}
     for frame in range(len(result.time)):
-        yield frame, {name: result.read(name, frame) for name in _on_axes(result, axes)}
+        yield frame, {name: result.read(name, frame) for name in _on_axes(result, axes)} | walls
 
 
 def _particle_frames(result: Result) -> Frames:
-    mass = sum(result.diagnostics.get(name, [0.0])[0] for name in ("mass", "mass_outside"))
-    weight = mass / result.case["run"][0]["solver"]["particles"]
+    mass = result.diagnostics["mass"] + result.diagnostics.get("mass_outside", 0.0)
     for frame in range(len(result.time)):
         if has_frame(result, "position", frame):
             values = {name: result.read(name, frame) for name in _on_axes(result, ("particle",))}
             present = np.flatnonzero(np.isfinite(values["position"][:, 0]))
             columns = {"particle": present, **{k: v[present] for k, v in values.items()}}
-            yield frame, columns | {"mass": np.full(len(present), weight)}
+            yield frame, columns | {"mass": np.full(len(present), mass[frame] / len(present))}
 
 
 def _to_vtk(result: Result, path_of: Callable[[str], Path]) -> list[Path]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from kinpde.post.runs import domain_of, has_frame
+from kinpde.post.walls import draw_walls, in_the_open
 from kinpde.store.reader import Result
 
 _MOST_ARROWS, _MOST_PARTICLES = 18, 4000
@@ -30,6 +31,7 @@ def _frame_plane(ax: Any, result: Result, plane: tuple[int, int]) -> list[np.nda
     """Label the axes of a plane, and return its cell faces."""
     edges = [domain_of(result).edges()[axis] for axis in plane]
     ax.set(xlabel=f"${'xyz'[plane[0]]}$", ylabel=f"${'xyz'[plane[1]]}$", aspect="equal")
+    draw_walls(ax, result)
     ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
     return edges
 
@@ -101,6 +103,7 @@ def density_map(
     if top is None:
         _zoom(ax, result, edges, _projected(result, "density", frame, plane))
     label = f"{of.replace('_', ' ')}density"
+    density = in_the_open(result, density)
     vmax = top if top and not of and "z" not in result else density.max() or 1
     _image(ax, edges[0], edges[1], density, label, cmap="viridis", vmin=0, vmax=vmax)
     led = of or ("leader_flux" in result and result.read("diagnostics/leader_fraction", frame) > 0)
@@ -132,7 +135,16 @@ def angle_map(ax: Any, result: Result, frame: int, top: float | None) -> None:
 def nematic_map(ax: Any, result: Result, frame: int, top: float | None) -> None:
     """Density, with bars along the nematic axis that are as long as the order is large."""
     edges, density = _frame_plane(ax, result, (0, 1)), result.read("density", frame)
-    _image(ax, edges[0], edges[1], density, "density", cmap="viridis", vmin=0, vmax=top)
+    _image(
+        ax,
+        edges[0],
+        edges[1],
+        in_the_open(result, density),
+        "density",
+        cmap="viridis",
+        vmin=0,
+        vmax=top,
+    )
     _arrows(ax, edges, density, result.read("nematic", frame), "white", doubled=True)
 
 

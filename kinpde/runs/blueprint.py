@@ -45,7 +45,7 @@ class Blueprint:
         Defaults are left out, so that a release that adds a key still knows old checkpoints.
         """
         ignored: Any = {"time": {"end"}, "initial": {"path"}, "figure": True}
-        problem = self.run.problem.model_dump(exclude_defaults=True, exclude=ignored)
+        problem = without_paths(self.run.problem.model_dump(exclude_defaults=True, exclude=ignored))
         recipe = self.run.recipe.method, self.run.recipe.identity()
         settings = problem, recipe, self.inputs
         return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()
@@ -53,6 +53,9 @@ class Blueprint:
     def identify_inputs(self, stored: "Blueprint | None" = None) -> None:
         """Hash the inputs. Initial data that are gone count as those of the `stored` run."""
         self.inputs, initial = self.own.digests(), self.run.problem.initial
+        with blaming(self.run.origin):
+            if pictures := self.run.problem.domain.pictures():
+                self.inputs["wall_pictures"] = " ".join(pictures)
         if not isinstance(initial, File | Function):
             return
         gone = not (Path(initial.path).exists() if isinstance(initial, File) else self.own.initial)
@@ -120,6 +123,13 @@ class Blueprint:
             raise refuse(
                 "domain.cells", cells, f"{size} ranks need at least {2 * size} cells along x"
             )
+
+
+def without_paths(table: dict[str, Any]) -> dict[str, Any]:
+    """A picture counts by its content, wherever it lies."""
+    for wall in table.get("domain", {}).get("walls") or ():
+        wall.pop("path", None)
+    return table
 
 
 def require_in_reach(key: str, end: float, solver: Solver) -> None:

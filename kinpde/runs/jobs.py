@@ -11,7 +11,7 @@ from kinpde.case.settings import Table, flattened
 from kinpde.core.section import dumped
 from kinpde.core.splitting import Clock
 from kinpde.errors import InputError
-from kinpde.runs.blueprint import Blueprint
+from kinpde.runs.blueprint import Blueprint, without_paths
 from kinpde.runs.stepper import Stepper
 from kinpde.store import checkpoint
 from kinpde.store.reader import Result
@@ -32,7 +32,7 @@ class Job(Blueprint):
     def settings(self) -> Table:
         """Everything that the results depend on."""
         solver = flattened(dumped(self.run.recipe), "solver.")
-        flat = flattened(dumped(self.run.problem)) | solver | self.inputs
+        flat = flattened(without_paths(dumped(self.run.problem))) | solver | self.inputs
         return {
             k: v for k, v in flat.items() if k != "initial.path" and not k.startswith("figure.")
         }

@@ -114,6 +114,8 @@ class Recorder:
         first = not self.has_frames
         if first and "initial_data" in self._blueprint.inputs:
             self._save(clock)  # From here on the run needs nothing outside its folder.
+        if first:
+            self._writer.keep(state.constants())
         if clock.time > self._last_stored:  # A resumed run passes its stored frames again.
             self._writer.append(clock.time, self._stepper._frame(last))
             self._commit(clock, "running", **(self._description() if first else {}))

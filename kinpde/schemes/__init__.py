@@ -52,6 +52,7 @@ class Recipe(Section):
     evolves: ClassVar[bool] = True
     takes_pair_force: ClassVar[bool] = False
     takes_any_boundary: ClassVar[bool] = False  # that has a meaning at this level
+    takes_walls: ClassVar[bool] = False
     adjustable: ClassVar[tuple[str, ...]] = ("dt",)  # keys that may change while it runs
 
     def check(self, problem: Problem) -> None:
@@ -66,6 +67,8 @@ class Recipe(Section):
         if domain.ndim not in self.dimensions:
             allowed = " or ".join(map(str, self.dimensions))
             raise refuse("domain.cells", domain.cells, f"this solver takes {allowed} axes")
+        if domain.walls and not self.takes_walls:
+            raise InputError("domain.walls: this solver takes no curved walls")
         for _, _, side in domain.each_side():
             self._check_side(side, problem)
         if self.evolves != (problem.time is not None):

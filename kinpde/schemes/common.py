@@ -55,7 +55,9 @@ class GridRecipe(Recipe):
                 reason = f"is unstable; this scheme allows at most {operator.max_dt:.4g}"
                 raise refuse("solver.dt", self.dt, reason)
         balance = partial(state.doubt_balance, self.mass_tolerance)
-        return Solver(state, operators, self.splitting, self.dt, [balance])
+        domain = state.domain
+        thin = list(domain.arena.doubts(domain.spacing)) if domain.walls else []
+        return Solver(state, operators, self.splitting, self.dt, [balance, lambda: thin])
 
 
 class ParticleRecipe(Recipe):

@@ -1,13 +1,14 @@
 """Particles of constant speed that align within a radius, in continuous or discrete time."""
 
 import math
+from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from kinpde.core.section import Positive
 from kinpde.core.splitting import Solver
-from kinpde.errors import refuse
+from kinpde.errors import InputError, refuse
 from kinpde.models.alignment import Alignment
 from kinpde.models.discrete import DiscreteVicsek
 from kinpde.models.problem import Problem
@@ -18,6 +19,7 @@ from kinpde.schemes.common import ParticleRecipe, check_radius
 _DEFAULT_STEP = 0.1  # alignment times
 _COARSE_STEP = 3  # default steps
 _STRIP_RADII = 10
+_NEARLY_EMPTY = 0.1  # of the density that flows in
 
 
 class Aligning(ParticleRecipe):
@@ -30,6 +32,7 @@ class Aligning(ParticleRecipe):
     family: ClassVar[str] = "alignment"
     dimensions: ClassVar[tuple[int, ...]] = (0, 1, 2, 3)
     takes_any_boundary: ClassVar[bool] = True
+    takes_walls: ClassVar[bool] = True
 
     def pinned(self, problem: Problem) -> dict[str, Any]:
         radius = getattr(problem.model, "radius", None)
@@ -41,6 +44,10 @@ class Aligning(ParticleRecipe):
         super().check(problem)
         model, domain = problem.model, problem.domain
         assert isinstance(model, Alignment)
+        if domain.walls and any(not side.name for _, _, side in domain.each_side()):
+            raise InputError(
+                "domain.walls: particles take them only beside kinpde's own boundaries"
+            )
         if not model.epsilon:
             raise refuse("model.epsilon", 0, "particles have no such limit; use kinetic or macro")
         if model.curvature and domain.ndim == 3:
@@ -59,6 +66,8 @@ class Aligning(ParticleRecipe):
             raise refuse("solver.dt", self.dt, reason)
 
     def build(self, setting: Setting) -> Solver:
+        from kinpde.initial.inflow import InflowFeed
+        from kinpde.initial.start import Fields, Sample
         from kinpde.initial.to_particles import flock_sample, reservoirs
         from kinpde.particles.box import OPEN, box_of
         from kinpde.particles.flocks import alignment
@@ -72,8 +81,23 @@ class Aligning(ParticleRecipe):
         law = model.law
         radius = model.radius if domain.ndim and (not law or law.needs_neighbours) else None
         box = box_of(domain, 2, self.strip_width or _STRIP_RADII * (radius or 1 / _STRIP_RADII))
-        planes, mass = flock_sample(setting.start, problem, box, self.particles)
+        feeds: dict[tuple[int, int], Any] = {
+            (axis, int(high)): InflowFeed(problem, box, axis, high, side)
+            for axis, high, side in domain.each_side()
+            if side.feeds
+        }
+        start, empty = setting.start, False
+        if feeds and isinstance(start, Fields) and not start.density.any():
+            start, empty = replace(start, density=start.density + 1), True
+        planes, mass = flock_sample(start, problem, box, self.particles)
         state = (LawFlock if law else Flock)(domain, box, radius, planes, mass, problem.seed)
+        if feeds and not isinstance(start, Sample):
+            # In a box that is yet to fill, `particles` is how many it will hold.
+            times = np.linspace(0, problem.frames()[-1], 33)
+            entering = max(feed.mean_density(t) for feed in feeds.values() for t in times)
+            full = entering * math.prod(domain.sides)
+            if empty or mass < _NEARLY_EMPTY * full:
+                state.thin_out(full or mass, mass * (not empty))
         solver = Solver(state, [], "strang")
         # By default a step also resolves strong noise, and crosses at most half a neighbourhood.
         fine = min(_DEFAULT_STEP * model.alignment_time, (radius or math.inf) / 2)
@@ -91,7 +115,7 @@ class Aligning(ParticleRecipe):
             fine = min(fine, model.epsilon / model.sigma / 4)
         if OPEN in box.kinds:
             beyond = reservoirs(setting.start, problem, box)
-            solver.operators[-1] = OpenEnds(solver.operators[-1], state, beyond)
+            solver.operators[-1] = OpenEnds(solver.operators[-1], state, beyond, feeds)
         if model.potential:
             solver.operators.insert(-1, alignment.FollowPotential(model.potential))
             steepest = np.abs(model.potential.force(np.array(domain.points()), domain, 0.0)).max()
@@ -109,7 +133,8 @@ class Discrete(ParticleRecipe):
 
     family: ClassVar[str] = "discrete"
     dimensions: ClassVar[tuple[int, ...]] = (2,)
-    boundaries: ClassVar[tuple[str, ...]] = ("periodic",)
+    boundaries: ClassVar[tuple[str, ...]] = ("periodic", "reflect", "diffuse")
+    takes_walls: ClassVar[bool] = True
 
     def check(self, problem: Problem) -> None:
         super().check(problem)

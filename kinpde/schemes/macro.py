@@ -44,6 +44,14 @@ class _Macro(GridRecipe):
         assert isinstance(problem.model, Alignment)
         if law := problem.model.law:
             refuse_without_closure(law)
+        for number, wall in enumerate(problem.domain.walls or ()):
+            if wall.kind == "diffuse":
+                reason = "the macroscopic system slips along any wall; use reflect, or kinetic"
+                raise refuse(f"domain.walls.{number}.kind", wall.kind, reason)
+            if law and law.names:
+                raise InputError(
+                    "domain.walls: macro takes them only for a law of numbers; use kinetic"
+                )
         for key in ("c1", "c2", "pressure") if law and law.names else ():
             if getattr(self, key) is not None:
                 raise refuse(
@@ -104,6 +112,7 @@ class Relaxation(_Macro):
     flux: Literal["half_range", "hlle", "roe"] = "half_range"
 
     values_per_cell: ClassVar[int] = 16
+    takes_walls: ClassVar[bool] = True
 
     def identity(self) -> dict[str, Any]:
         """HLLE was the default of release 1.0.0, whose checkpoints must stay valid."""

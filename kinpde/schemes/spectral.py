@@ -52,6 +52,7 @@ class Spectral(GridRecipe):
     family: ClassVar[str] = "alignment"
     dimensions: ClassVar[tuple[int, ...]] = (0, 1, 2)
     takes_any_boundary: ClassVar[bool] = True
+    takes_walls: ClassVar[bool] = True
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
@@ -59,6 +60,10 @@ class Spectral(GridRecipe):
         assert isinstance(model, Alignment)
         if model.law and names_in(model.law.speed) - {"t"} and self.transport == "upwind":
             raise refuse("solver.transport", "upwind", "cannot take a speed that varies by cell")
+        rough = any(side.name == "diffuse" for _, _, side in problem.domain.each_side())
+        if (problem.domain.walls or rough) and self.transport == "upwind":
+            reason = "takes no curved or diffuse walls; use the solver kinetic"
+            raise refuse("solver.transport", "upwind", reason)
         if model.law and model.law.fold == 2 and self.n_theta < 8:
             raise refuse("solver.n_theta", self.n_theta, "a nematic law needs at least 8")
         if self.non_local:
@@ -150,7 +155,11 @@ class Spectral(GridRecipe):
         order, space = 2 if self.transport == "limited_upwind" else 1, state.space
         if not state.domain.ndim:
             return None
-        if general:
+        if state.domain.walls:
+            from kinpde.grid.walls.kinetic import WalledTransport
+
+            return WalledTransport(state, self.safety)
+        if general or any(side.closed and not side.rule for _, _, side in state.domain.each_side()):
             from kinpde.grid.general_transport import GeneralTransport
 
             return GeneralTransport(state, space.velocities, space.weights, self.safety)

@@ -33,7 +33,8 @@ class SwarmRecipe(ParticleRecipe):
 
     family: ClassVar[str] = "swarm"
     dimensions: ClassVar[tuple[int, ...]] = (1, 2, 3)
-    boundaries: ClassVar[tuple[str, ...]] = ("unbounded", "periodic", "reflect")
+    boundaries: ClassVar[tuple[str, ...]] = ("unbounded", "periodic", "reflect", "diffuse")
+    takes_walls: ClassVar[bool] = True
     takes_pair_force: ClassVar[bool] = True
     topological: ClassVar[bool] = False
     bytes_each: ClassVar[int] = 120
@@ -41,6 +42,12 @@ class SwarmRecipe(ParticleRecipe):
     def check(self, problem: Problem) -> None:
         super().check(problem)
         model = swarm_of(problem)
+        if problem.domain.ndim != 2 and "diffuse" in str(problem.domain.boundary):
+            raise refuse(
+                "domain.boundary",
+                problem.domain.boundary,
+                "a swarm takes diffuse only in the plane",
+            )
         if self.particles < 2:
             raise refuse("solver.particles", self.particles, "an interaction needs at least two")
         if self.topological and not model.topological_mass:

@@ -45,8 +45,19 @@ class Writer:
             self._file.visititems(self._remember)
 
     def _remember(self, name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and (name == "time" or not item.is_scale):
+        if isinstance(item, h5py.Dataset) and item.maxshape[0] is None and name != "particle":
             self._series[name] = item
+
+    def keep(self, constants: dict[str, Variable]) -> None:
+        """Store fields that have no axis of time."""
+        for name, variable in constants.items():
+            if self._output:
+                scales = list(map(self._scale, variable.axes))
+                dataset = self._file.create_dataset(name, tuple(map(len, scales)), float)
+                for dimension, scale in zip(dataset.dims, scales, strict=True):
+                    dimension.attach_scale(scale)
+            for place, block in blocks_of(variable, self._ranks):
+                dataset[place] = block
 
     def append(self, time: float, frame: dict[str, Variable]) -> None:
         """Add one frame. It counts once it is committed."""

@@ -14,6 +14,7 @@ _MODULES = (
     "alignment",
     "flocks",
     "laws",
+    "walls",
     "curvature",
     "swarms",
     "forces",

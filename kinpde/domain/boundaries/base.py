@@ -71,9 +71,14 @@ class Boundary:
         """Change in place the particles that are past the side, and return which of them stay."""
         raise NotImplementedError
 
-    def reservoir(self, variables: dict[str, Any]) -> tuple[np.ndarray, np.ndarray] | None:
-        """The density and the unit heading (..., 3) of an equilibrium beyond the side, if any."""
-        return None
+    def reservoir(self, variables: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+        """The density and the unit heading (..., 3) of an equilibrium beyond the side."""
+        raise NotImplementedError
+
+    @property
+    def feeds(self) -> bool:
+        """Whether it has such a reservoir, from which particles enter."""
+        return type(self).reservoir is not Boundary.reservoir
 
     def serves(self, level: str) -> bool:
         """Whether this boundary has a meaning at a level."""

@@ -1,6 +1,7 @@
 """The kinetic state under an alignment law: its speed, and its nematic order."""
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,10 +31,10 @@ class LawState(LaggingState):
         if isinstance(self.collision, LawCollision):
             self.collision.attach(self.field, self.inside)
 
-    @property
+    @cached_property
     def inside(self) -> np.ndarray:
         """The cells that agents can reach."""
-        return np.ones(self.field.cells, bool)
+        return np.ones(self.field.cells, bool) if self.fraction is None else self.fraction > 0
 
     def concentration(self, density: np.ndarray, place: dict[str, Any]) -> np.ndarray:
         return equilibrium_concentration(self.law, {**place, "density": density})

@@ -12,9 +12,9 @@ import numpy as np
 
 from kinpde.compute.ranks import Ranks
 from kinpde.grid.convolution import Convolution, disk_stencil
-from kinpde.grid.field import Field
 from kinpde.grid.kinetic.lagging import LaggingState
 from kinpde.grid.kinetic.propagators import EXPONENTIAL
+from kinpde.grid.state import GridState
 from kinpde.grid.velocity.modes import NEGLIGIBLE_FLUX
 
 _TOLERANCE = 1e-7  # on the mean turn that a further round would add to the swarm
@@ -25,14 +25,16 @@ _WEAK_COUPLING = 0.25
 
 
 class Neighbourhood:
-    """Means over the disk about each cell."""
+    """Means over the disk about each cell. It reaches through walls, in which nobody is."""
 
-    def __init__(self, field: Field, radius: float) -> None:
+    def __init__(self, state: GridState, radius: float) -> None:
+        self._state, field = state, state.field
         stencil = disk_stencil(field.domain, radius)
         self._pair, self._one = (Convolution(field, np.stack([stencil] * n)) for n in (2, 1))
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """K ∗ values, for real or complex numbers on this rank's cells."""
+        values = self._state.over_whole_cells(values)
         if np.isrealobj(values):
             return self._one(values[None])[0].copy()
         x, y = self._pair(np.stack([values.real, values.imag]))
@@ -47,7 +49,7 @@ class NeighbourhoodFrames:
 
     def __init__(self, state: LaggingState, radius: float) -> None:
         self._state, self._field = state, state.field
-        self.sum_over = Neighbourhood(state.field, radius)
+        self.sum_over = Neighbourhood(state, radius)
         self._has_law = hasattr(state.collision, "law")
         self._frames = np.zeros((2 + 2 * self._has_law, *state.field.data.shape[1:]))
         self._worst = 0.0

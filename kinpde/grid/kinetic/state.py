@@ -93,7 +93,9 @@ class KineticState(GridState):
         if detailed:
             axes = (*self.domain.axes, "theta", "kappa")[: self.domain.ndim + 1 + curved]
             frame["f"] = Variable(axes, self.field.interior, self.domain.ndim > 0)
-            frame["f"].rows = lambda rows: space.to_values(self.f_rows(rows))
+            frame["f"].rows = lambda rows: self.over_whole_cells(
+                space.to_values(self.f_rows(rows)), rows
+            )
         if curved:
             mass, first, second = self.integral(self._curvature_moments())
             variance = 1 + 2**0.5 * second / mass - (first / mass) ** 2 if mass else 0.0

@@ -16,6 +16,8 @@ from kinpde.compute.lanes import Lanes, any_lane, fma, load, maximum, minimum, s
 from kinpde.grid.transport import half_slope
 
 Triple = tuple[Lanes, Lanes, Lanes]
+# A stage that would change |Ω| by more than this is inside a shock; smooth flow gives O(Δx).
+_SHOCK_STRETCH = 0.01
 
 
 class System(NamedTuple):
@@ -42,7 +44,8 @@ def cell_state(data: np.ndarray, normal: int, i: int, j: int) -> Triple:
 
 
 @inline
-def _toward(behind: Triple, centre: Triple, ahead: Triple) -> Triple:
+def toward(behind: Triple, centre: Triple, ahead: Triple) -> Triple:
+    """A cell's state at its face toward `ahead`."""
     return (
         centre[0] + half_slope(centre[0] - behind[0], ahead[0] - centre[0]),
         centre[1] + half_slope(centre[1] - behind[1], ahead[1] - centre[1]),
@@ -60,7 +63,7 @@ def face_states(
     if limited:
         behind = cell_state(data, normal, i - 2 * across, j - 2 * along)
         ahead = cell_state(data, normal, i + across, j + along)
-        return _toward(behind, left, right), _toward(ahead, right, left)
+        return toward(behind, left, right), toward(ahead, right, left)
     return left, right
 
 
@@ -145,3 +148,25 @@ def roe(left: Triple, right: Triple, s: System) -> Triple:
             where(unsafe, safe[2], flux[2]),
         )
     return flux
+
+
+@inline
+def relaxed(state: Triple, change: Triple, begun: Triple, limited: bool, average: bool) -> Triple:
+    """A state after a change of (ρ, ρu, ρv), with |Ω| = 1; if `average`, its mean with `begun`."""
+    (density, u, v), (mass, x, y) = state, change
+    kept = density
+    if limited:
+        multiplier = mass - fma(x, u, y * v)
+        ratio = multiplier / fma(_SHOCK_STRETCH, density, 1e-300)
+        kept += multiplier / fma(ratio, ratio, 1.0)
+    x, y, density = fma(kept, u, x), fma(kept, v, y), density + mass
+    if average:
+        x, y, density = (
+            fma(begun[0], begun[1], x),
+            fma(begun[0], begun[2], y),
+            0.5 * (begun[0] + density),
+        )
+    square = fma(x, x, y * y)
+    scale, empty = 1.0 / sqrt(square), square < 1e-290
+    # The bound only removes round-off.
+    return maximum(0.0, density), where(empty, u, x * scale), where(empty, v, y * scale)

@@ -64,8 +64,10 @@ def moment_table(temperature: float, gci: np.ndarray) -> np.ndarray:
 class HalfRangeCorrection:
     """Works out a correction before a stage of the relaxation scheme, and applies it after."""
 
-    def __init__(self, field: Field, system: System, table: np.ndarray, limited: bool) -> None:
-        self._field, self._fixed = field, (system, table, limited)
+    def __init__(
+        self, field: Field, system: System, table: np.ndarray, limited: bool, regular: np.ndarray
+    ) -> None:
+        self._field, self._fixed = field, (system, table, limited, regular)
         self._pending = np.zeros((4, *field.data.shape[1:]))  # weight, added density, direction
         self._rows_touched = np.zeros(field.rows, bool)
 
@@ -188,6 +190,7 @@ def _prepare(
     s: System,
     table: np.ndarray,
     limited: bool,
+    regular: np.ndarray,
     pending: np.ndarray,
     rows_touched: np.ndarray,
 ) -> None:
@@ -209,6 +212,11 @@ def _prepare(
                 across, high = number >> 1, number & 1
                 low_i, low_j = i + high * across, j + high * (1 - across)
                 _describe_faces(data, low_i, low_j, across, s, limited, faces[number])
+                if len(regular):  # The band along the walls takes HLLE's flux.
+                    both = load(regular, (low_i, low_j)) * load(
+                        regular, (low_i - across, low_j - 1 + across)
+                    )
+                    store(faces, (number, 7, 0), both * load(faces, (number, 7, 0)))
             store(places, (0, 0), _place(load(data, (1, i, j)), load(data, (2, i, j))))
             store(places, (1, 0), _place(load(begun, (1, i, j)), load(begun, (2, i, j))))
             for lane in range(min(WIDTH, GHOSTS + columns - j)):

@@ -8,16 +8,13 @@ import numpy as np
 
 from kinpde.compute import threads
 from kinpde.compute.jit import inline, kernel
-from kinpde.compute.lanes import WIDTH, Lanes, fma, load, maximum, sqrt, store, where
+from kinpde.compute.lanes import WIDTH, Lanes, load, store
 from kinpde.compute.memory import aligned_zeros
 from kinpde.core.splitting import Operator
 from kinpde.grid.field import GHOSTS
-from kinpde.grid.macro.fluxes import System, cell_state, face_states, hlle, roe, system
+from kinpde.grid.macro.fluxes import System, cell_state, face_states, hlle, relaxed, roe, system
 from kinpde.grid.macro.half_range import HalfRangeCorrection
 from kinpde.grid.macro.state import MacroState
-
-# A stage that would change |Ω| by more than this is inside a shock; smooth flow gives O(Δx).
-_SHOCK_STRETCH = 0.01
 
 
 class RelaxationScheme(Operator):
@@ -41,17 +38,33 @@ class RelaxationScheme(Operator):
         self._rates *= state.speed
         self._open_sides, self._lost = field.open_sides(), np.zeros(field.rows)
         self._other = aligned_zeros(*field.data.shape)
-        self._shocks = None
+        self._shocks = self._walls = None
+        self._regular: np.ndarray = np.empty((0, 0))
+        self._speed = state.speed
+        if state.domain.walls:
+            from kinpde.grid.walls.macro import MacroWalls
+
+            self._walls = MacroWalls(field, self._system, self._roe, order == 2)
+            self._regular = self._walls.regular
         if table is not None:
-            self._shocks = HalfRangeCorrection(field, self._system, table, order == 2)
+            self._shocks = HalfRangeCorrection(
+                field, self._system, table, order == 2, self._regular
+            )
 
     def advance(self, state: MacroState, dt: float) -> None:
         field = state.field
+        if self._walls:
+            self._walls.merge()
         for stage in range(self._order):
             state.side_time = state.now + stage * dt
             field.fill_ghosts()
             if self._shocks:
                 self._shocks.prepare(self._other, self._rates * dt, stage == 1)
+            lost = (
+                self._walls.prepare(self._rates * dt, self._speed * dt, stage == 1)
+                if self._walls
+                else 0.0
+            )
             threads.share(
                 _stage,
                 field.rows,
@@ -66,12 +79,15 @@ class RelaxationScheme(Operator):
                 self._order == 2,
                 stage == 1,
                 self._open_sides,
+                self._regular,
                 self._lost,
             )
             if self._shocks:
                 self._shocks.apply(self._other)
+            if self._walls:
+                self._walls.apply(self._other)
             field.data, self._other = self._other, field.data
-            state.add_outflow(self._lost.sum() * state.domain.cell_volume / self._order)
+            state.add_outflow((self._lost.sum() + lost) * state.domain.cell_volume / self._order)
 
 
 @inline
@@ -118,23 +134,22 @@ def _update_row(
     average: bool,
 ) -> None:
     for j in range(0, columns, WIDTH):
-        density, u, v = cell_state(data, 1, i, j + GHOSTS)
-        mass = _change(faces, low, 0, j, courants)
-        x, y = _change(faces, low, 1, j, courants), _change(faces, low, 2, j, courants)
-        kept = density
-        if limited:
-            multiplier = mass - fma(x, u, y * v)
-            ratio = multiplier / fma(_SHOCK_STRETCH, density, 1e-300)
-            kept += multiplier / fma(ratio, ratio, 1.0)
-        x, y, density = fma(kept, u, x), fma(kept, v, y), density + mass
-        if average:  # `out` still holds the state from which the step began.
-            old = cell_state(out, 1, i, j + GHOSTS)
-            x, y, density = fma(old[0], old[1], x), fma(old[0], old[2], y), 0.5 * (old[0] + density)
-        square = fma(x, x, y * y)
-        scale, empty = 1.0 / sqrt(square), square < 1e-290
-        store(out, (0, i, j + GHOSTS), maximum(0.0, density))  # The bound only removes round-off.
-        store(out, (1, i, j + GHOSTS), where(empty, u, x * scale))
-        store(out, (2, i, j + GHOSTS), where(empty, v, y * scale))
+        state, mass = cell_state(data, 1, i, j + GHOSTS), _change(faces, low, 0, j, courants)
+        change = mass, _change(faces, low, 1, j, courants), _change(faces, low, 2, j, courants)
+        # In the second stage `out` still holds the state from which the step began.
+        begun = cell_state(out, 1, i, j + GHOSTS) if average else state
+        new = relaxed(state, change, begun, limited, average)
+        for part in range(3):
+            store(out, (part, i, j + GHOSTS), new[part])
+
+
+@inline
+def _counted(fluxes: np.ndarray, regular: np.ndarray, i: int, first: int, count: int) -> float:
+    """The sum of the fluxes at some cells of a row, without those that lie along a wall."""
+    total = 0.0
+    for j in range(count):
+        total += fluxes[j] * (regular[i, GHOSTS + first + j] if len(regular) else 1.0)
+    return total
 
 
 @kernel
@@ -151,6 +166,7 @@ def _stage(
     limited: bool,
     average: bool,
     open_sides: np.ndarray,
+    regular: np.ndarray,
     lost: np.ndarray,
 ) -> None:
     faces = np.zeros((3, 3, data.shape[2]))  # two rows of faces across, in turn; then faces along
@@ -164,9 +180,14 @@ def _stage(
         if row < start:
             continue
         _update_row(data, out, i, columns, faces, low, courants, limited, average)
-        leaving = open_sides[1, 1] * faces[2, 0, columns] - open_sides[1, 0] * faces[2, 0, 0]
+        leaving = open_sides[1, 1] * _counted(faces[2, 0, columns:], regular, i, columns - 1, 1)
+        leaving -= open_sides[1, 0] * _counted(faces[2, 0], regular, i, 0, 1)
         lost[row] = courants[1] * leaving
         if row == 0:
-            lost[row] -= courants[0] * open_sides[0, 0] * faces[low, 0, :columns].sum()
+            lost[row] -= (
+                courants[0] * open_sides[0, 0] * _counted(faces[low, 0], regular, i, 0, columns)
+            )
         if row == len(lost) - 1:
-            lost[row] += courants[0] * open_sides[0, 1] * faces[1 - low, 0, :columns].sum()
+            lost[row] += (
+                courants[0] * open_sides[0, 1] * _counted(faces[1 - low, 0], regular, i, 0, columns)
+            )

@@ -20,7 +20,10 @@ class _StoredRows:
     def __getitem__(self, rows: slice) -> np.ndarray:
         if "x" not in self.result:
             return self.result.read("f", self.frame)[None]
-        return self.result.read("f", self.frame, rows)
+        f = self.result.read("f", self.frame, rows)
+        if "open_fraction" in self.result:
+            f = (f.T / np.maximum(self.result.read("open_fraction", rows), 1e-300).T).T
+        return f
 
 
 def chosen_frame(times: np.ndarray, initial: File) -> int:
@@ -62,9 +65,14 @@ def from_frame(
     density, flux = result.read("density", frame), result.read("flux", frame)
     if "speed" in result:  # A start needs the headings alone.
         flux = flux / np.maximum(result.read("speed", frame), 1e-300)[..., None]
-    if "nematic" not in result or f:
-        return onto_domain(measured_fields(density, flux, f), source, domain)
-    fields = onto_domain(measured_fields(density, result.read("nematic", frame)), source, domain)
+    nematic = "nematic" in result and not f
+    fields = measured_fields(density, result.read("nematic", frame) if nematic else flux, f)
+    fields = onto_domain(fields, source, domain)
+    if "open_fraction" in result:  # A start holds the density in the open part of each cell.
+        fraction = regrid(result["open_fraction"], source.edges(), domain.edges())
+        fields.density = fields.density / np.where(fraction > 0, fraction, np.inf)
+    if not nematic:
+        return fields
     doubled = fields.heading @ np.array([1, 1j])
     fields.heading = np.abs(doubled)[..., None] * unit_vectors(np.angle(doubled) / 2)
     return replace(fields, fold=2)

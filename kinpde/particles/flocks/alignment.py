@@ -58,7 +58,8 @@ class Align(Operator):
 
     def advance(self, state: Flock, dt: float) -> None:
         state.sum_neighbours()
-        state.for_each_group(_align, 5, state.sums, state.box, dt, math.exp(-dt / self._epsilon))
+        with state.flight() as box:
+            state.for_each_group(_align, 5, state.sums, box, dt, math.exp(-dt / self._epsilon))
 
 
 class FollowTorque(Operator):
@@ -72,7 +73,8 @@ class FollowTorque(Operator):
         (x, y), (cos, sin), h = state.sums, state.planes[2:4], dt / self._model.epsilon
         offset = np.arctan2(cos * y - sin * x, cos * x + sin * y)
         angles = h * self._model.torque(offset - h / 2 * self._model.torque(offset))
-        state.for_each_group(_turn_and_fly, 5, angles, state.box, dt)
+        with state.flight() as box:
+            state.for_each_group(_turn_and_fly, 5, angles, box, dt)
 
 
 class Turn(Operator):
@@ -97,7 +99,8 @@ class ControlCurvature(Operator):
         decay = math.exp(-self._rate * dt)
         noise = self._spread * math.sqrt(-math.expm1(-2 * self._rate * dt))
         key = state.streams.key()
-        state.for_each_group(_control_curvature, 10, state.sums, state.box, dt, decay, noise, key)
+        with state.flight() as box:
+            state.for_each_group(_control_curvature, 10, state.sums, box, dt, decay, noise, key)
 
 
 class FollowPotential(Operator):

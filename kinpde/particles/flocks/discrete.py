@@ -11,8 +11,9 @@ from kinpde.compute.lanes import WIDTH, fma, load, sqrt, where
 from kinpde.compute.streams import bits, substream, two_uniforms, uniform_lanes
 from kinpde.core.splitting import Operator, Variable, diagnostics
 from kinpde.domain.box import Domain
+from kinpde.errors import refuse
 from kinpde.models.discrete import DiscreteVicsek, GuidingLeaders
-from kinpde.particles.box import Box, box_of
+from kinpde.particles.box import PERIODIC, Box, box_of
 from kinpde.particles.flocks.assignment import assign
 from kinpde.particles.flocks.state import Flock, move
 from kinpde.particles.neighbours.cells import MISSING
@@ -40,6 +41,10 @@ class LedFlock(Flock):
             planes[:2, self.followers :] = (
                 domain.lower + _placement(model.leaders) * domain.sides
             ).T
+            if domain.walls and not domain.arena.contains(planes[:2, self.followers :].T).all():
+                raise refuse(
+                    "model.leaders.placement", model.leaders.placement, "puts leaders inside a wall"
+                )
         super().__init__(domain, box_of(domain), model.radius, planes, mass, seed)
         if model.noise_kind == "vectorial":
             self.count_neighbours_too()
@@ -117,7 +122,8 @@ class DiscreteStep(Operator):
             state.sum_neighbours()
         vectorial = model.noise_kind == "vectorial"
         distance = model.speed * model.dt
-        state.for_each_group(_step, 7, state.sums, state.box, key, model.noise, vectorial, distance)
+        with state.flight() as box:
+            state.for_each_group(_step, 7, state.sums, box, key, model.noise, vectorial, distance)
         self._observe(state)
 
     def _lead(self, state: LedFlock, key: int) -> None:
@@ -140,7 +146,11 @@ class DiscreteStep(Operator):
     def _assign(self, state: LedFlock, slots: np.ndarray) -> None:
         leaders, before = self._model.leaders, state.leader_of.copy()
         reach = leaders.visual_range or math.inf
-        assign(state.planes, slots, leaders.capacity, reach, state.box, state.leader_of)
+        # In a box twice as long, nobody is nearer the other way round.
+        box = state.box._replace(
+            sides=state.box.sides * np.where(state.box.kinds == PERIODIC, 1, 2)
+        )
+        assign(state.planes, slots, leaders.capacity, reach, box, state.leader_of)
         changes = np.count_nonzero(state.leader_of != before) if state.record["steps"] else 0
         state.record["turnover"] = changes / max(1, state.followers)
 

@@ -109,7 +109,7 @@ class LawFlock(Flock):
         return frame | diagnostics(nematic_order=max(0.0, (n * largest - 1) / (n - 1)))
 
     def adopt(self, old: State, clock: Clock) -> None:
-        self.prepare({"planes": old.snapshot()["planes"].values.shape}, clock)
+        self.prepare({name: saved.values.shape for name, saved in old.snapshot().items()}, clock)
         for name, variable in super().snapshot().items():
             variable.values[...] = old.snapshot()[name].values
         self.pace[3] = clock.time
@@ -193,7 +193,8 @@ class FollowLaw(Operator):
         step = _Step(
             dt, h, -math.expm1(-law.tumble * h / 2), law.spin * h / 2, law.fold, state.streams.key()
         )
-        state.for_each_group(_follow, 15, state.sums, self._terms, state.box, step)
+        with state.flight() as box:
+            state.for_each_group(_follow, 15, state.sums, self._terms, box, step)
         state.pace[3] = state.now + dt
 
 

@@ -1,5 +1,9 @@
 """Open sides for a flock: particles leave, and others enter from a reservoir."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from kinpde.compute.jit import kernel
@@ -8,12 +12,16 @@ from kinpde.particles.box import OPEN
 from kinpde.particles.flocks.state import Flock
 from kinpde.particles.sides import Sides
 
+# Gives, for (state, random numbers, time, Δt), the particles that may enter, their speeds, and the
+# depth of the layer that they fill.
+Feed = Callable[[Flock, np.random.Generator, float, float], tuple[np.ndarray, Any, float]]
+
 
 class OpenEnds(Operator):
-    """Follows an operator that moves particles. Beyond each open side the initial state goes on.
+    """Follows an operator that moves particles. Beyond an outflow side the initial state goes on.
 
     `reservoirs[axis, side]` holds planes of particles sampled next to that side (0 low, 1 high),
-    and the mass that a layer of unit depth has there.
+    and the mass that a layer of unit depth has there. Other sides may have `feeds` of their own.
     """
 
     def __init__(
@@ -21,15 +29,15 @@ class OpenEnds(Operator):
         mover: Operator,
         state: Flock,
         reservoirs: dict[tuple[int, int], tuple[np.ndarray, float]],
+        feeds: dict[tuple[int, int], Feed],
     ) -> None:
-        self._mover, self._fed, self._sides = (
-            mover,
-            list(reservoirs),
-            Sides(state.domain, state.box),
-        )
+        self._mover, self._sides = mover, Sides(state.domain, state.box)
+        self._feeds: dict[tuple[int, int], Feed] = {}
         for (axis, side), (planes, layer_mass) in reservoirs.items():
             planes[-1] = layer_mass  # Identities are given on entry, so their row is free.
             state.reservoirs[f"reservoir_{axis}_{side}"] = planes
+            self._feeds[axis, side] = partial(_from_reservoir, planes, axis)
+        self._feeds |= feeds
 
     @property
     def max_dt(self) -> float:  # type: ignore[override]
@@ -37,18 +45,15 @@ class OpenEnds(Operator):
 
     def advance(self, state: Flock, dt: float) -> None:
         self._mover.advance(state, dt)
-        box, dimensions, rng = state.box, state.dimensions, state.streams.generator()
-        for (axis, side), reservoir in zip(self._fed, state.reservoirs.values(), strict=True):
-            # Only those within reach of the side can cross it in this step.
-            speeds = state.entry_speeds(reservoir, axis, state.now + dt / 2)
-            fastest = float(np.max(speeds))
-            count = rng.poisson(reservoir[-1, 0] * dt * fastest / state.weight)
-            rows = rng.integers(reservoir.shape[1], size=count)
-            new, own = reservoir[:, rows], speeds[rows] if np.ndim(speeds) else fastest
-            inward = (1 - 2 * side) * new[dimensions + axis]
-            depth = dt * (own * inward - fastest * rng.random(count))
+        box, rng = state.box, state.streams.generator()
+        for (axis, side), feed in self._feeds.items():
+            new, speeds, fastest = feed(state, rng, state.now + dt / 2, dt)
+            inward = (1 - 2 * side) * new[state.dimensions + axis]
+            depth = dt * (speeds * inward - fastest * rng.random(len(inward)))
             new[axis] = box.lower[axis] + (box.sides[axis] - depth if side else depth)
             new = new[:, depth > 0]
+            if state.tracer:
+                new = _through_the_side(state, new, axis, side)
             new[-1] = state.ledger[0] + np.arange(new.shape[1])
             state.ledger[0] += new.shape[1]
             state.append(new)
@@ -59,6 +64,29 @@ class OpenEnds(Operator):
             count = _remove_outside(state.planes, state.count, axis, lower, upper)
             state.ledger[1] += state.count - count
             state.count = count
+
+
+def _from_reservoir(
+    reservoir: np.ndarray, axis: int, state: Flock, rng: np.random.Generator, time: float, dt: float
+) -> tuple[np.ndarray, Any, float]:
+    """Only those within reach of the side can cross it in this step."""
+    speeds = state.entry_speeds(reservoir, axis, time)
+    fastest = float(np.max(speeds))
+    count = rng.poisson(reservoir[-1, 0] * dt * fastest / state.weight)
+    rows = rng.integers(reservoir.shape[1], size=count)
+    return reservoir[:, rows], speeds[rows] if np.ndim(speeds) else fastest, fastest
+
+
+def _through_the_side(state: Flock, new: np.ndarray, axis: int, side: int) -> np.ndarray:
+    """Those whose place of entry is open, after the walls have met them."""
+    assert state.tracer
+    entry = new[:2].copy()
+    entry[axis] = (state.domain.upper if side else state.domain.lower)[axis]
+    entering = state.tracer.arena.contains(entry.T)
+    new = new[:, entering]
+    new[-1] = np.arange(new.shape[1])
+    state.bend(entry[:, entering], new)
+    return new
 
 
 @kernel

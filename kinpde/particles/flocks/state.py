@@ -1,6 +1,7 @@
 """Agents of constant speed, kept sorted by cell."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from kinpde.compute.lanes import WIDTH, Lanes, load, padded, store
 from kinpde.compute.memory import aligned_zeros
 from kinpde.core.splitting import Clock, Variable, diagnostics
 from kinpde.domain.box import Domain
-from kinpde.particles.box import REFLECT, Box, confine
+from kinpde.particles.box import OPEN, REFLECT, Box, confine
 from kinpde.particles.neighbours.cells import CellList
 from kinpde.particles.state import ParticleState
 
@@ -31,6 +32,7 @@ class Flock(ParticleState):
     """
 
     speed = 1.0
+    start: np.ndarray | None = None  # how many there were at first, if not all that were drawn
 
     def __init__(
         self,
@@ -84,6 +86,12 @@ class Flock(ParticleState):
             self.sums = aligned_zeros(len(self.sums), capacity)
         self.count = count
 
+    def thin_out(self, full_mass: float, mass: float) -> None:
+        """Let all that were drawn weigh `full_mass`, and keep as many as weigh `mass`."""
+        self.initial_mass[...] = full_mass
+        self.count = round(mass / self.weight)
+        self.start, self.ledger[:] = np.array([self.count]), (max(1, self.count), not self.count)
+
     def count_neighbours_too(self) -> None:
         """Give `sums` one more row, for the number of neighbours."""
         self.sums = aligned_zeros(self.dimensions + 1, self.planes.shape[1])
@@ -122,6 +130,25 @@ class Flock(ParticleState):
         groups = padded(self.count) // WIDTH
         threads.share(kernel, groups, nanoseconds_each * self.count, self.planes, *args)
 
+    @contextmanager
+    def flight(self) -> Iterator[Box]:
+        """Gives the box for a kernel that moves the particles. Walls then bend their flights."""
+        if not self.tracer:
+            yield self.box
+            return
+        departure = self._spare[:2]  # It is free between two sorts.
+        departure[...] = self.planes[:2]
+        yield self.box._replace(kinds=np.full(2, OPEN))
+        self.bend(departure[:, : self.count], self.planes[:, : self.count])
+
+    def bend(self, departure: np.ndarray, planes: np.ndarray) -> None:
+        """Trace some particles from where they were to where they would be without walls."""
+        assert self.tracer
+        curvature = planes[4, : planes.shape[1] * self.has_curvature]
+        self.tracer.trace(
+            departure, planes[:2], planes[2:4], planes[-1], curvature, self.streams.key()
+        )
+
     def entry_speeds(self, reservoir: np.ndarray, axis: int, time: float) -> Any:
         """The speed of the particles beyond an open side: one number, or one for each."""
         return self.speed
@@ -134,11 +161,13 @@ class Flock(ParticleState):
         frame = self.binned()
         frame["flux"].values *= self.speed
         mass = self.mass_of(frame)
-        outflow = self.weight * (self.ledger[1] - (self.ledger[0] - self._initial_count))
+        began = self._initial_count if self.start is None else self.start[0]
+        outflow = self.weight * (self.ledger[1] - (self.ledger[0] - began))
+        first_mass = self.weight * began if self.start is not None else self.initial_mass
         frame |= diagnostics(
             mass=mass,
             outflow=outflow,
-            mass_balance=float((mass + outflow) / self.initial_mass - 1),
+            mass_balance=float((mass + outflow) / first_mass - 1) if began else mass + outflow,
             polarisation=self.polarisation(),
         )
         curvature = self.planes[-2, : self.count]
@@ -162,11 +191,13 @@ class Flock(ParticleState):
             **super().snapshot(),
             "planes": Variable(("particle", "quantity"), self.planes[:, : self.count].T),
             "ledger": Variable(("entry",), self.ledger),
+            **({} if self.start is None else {"start": Variable(("entry",), self.start)}),
             **{name: Variable(("quantity", "particle"), v) for name, v in self.reservoirs.items()},
         }
 
     def prepare(self, shapes: Mapping[str, tuple[int, ...]], clock: Clock) -> None:
         self._resize(shapes["planes"][0])
+        self.start = np.zeros(1, int) if "start" in shapes else None
 
 
 @inline

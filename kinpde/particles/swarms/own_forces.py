@@ -20,7 +20,12 @@ class Stream(Operator):
 
     def advance(self, state: SwarmState, dt: float) -> None:
         state.time += dt
-        if not state.model.frozen:
+        if state.tracer and not state.model.frozen:
+            departure, nothing = state.position.T.copy(), np.empty(0)
+            state.position[...] += dt * state.velocity
+            arguments = state.position.T, state.velocity.T, nothing, nothing, state.streams.key()
+            state.tracer.trace(departure, *arguments)
+        elif not state.model.frozen:
             threads.share(_stream, state.count, 0.5 * state.phase.size, state.phase, state.box, dt)
 
 

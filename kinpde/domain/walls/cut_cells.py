@@ -1,0 +1,67 @@
+"""How much of each cell, and of each of its faces, the walls leave open."""
+
+import numpy as np
+import shapely
+
+from kinpde.domain.box import Domain
+from kinpde.domain.walls.arena import Arena, subdivided
+
+_SLIVER = 1e-11  # A smaller share is round-off.
+
+
+class CutCells:
+    """`fraction` has the shape of the grid. The cells `cut` (axis, cell) are those that a wall
+    touches; they have `apertures` (axis, low or high face, cell), and may be `diffuse`.
+    """
+
+    def __init__(self, arena: Arena, domain: Domain) -> None:
+        lower, spacing, cells = (np.array(v) for v in (domain.lower, domain.spacing, domain.cells))
+        pieces, diffuse = arena.pieces(with_sides=False)
+        pieces, source = subdivided(pieces, spacing.min() / 2)
+        ends = np.sort((pieces - lower) / spacing, axis=1) + np.array([[-1e-6], [1e-6]])
+        index = np.clip(np.floor(ends), 0, cells - 1).astype(int)
+        touched = [index[:, i, 0] * cells[1] + index[:, j, 1] for i in (0, 1) for j in (0, 1)]
+        flat, inverse = np.unique(touched, return_inverse=True)
+        lengths = np.hypot(*(pieces[:, 1] - pieces[:, 0]).T) * np.where(diffuse[source], 1, -1)
+        self.diffuse = np.bincount(inverse.ravel(), np.tile(lengths, 4), len(flat)) > 0
+        self.cut = np.array(np.divmod(flat, cells[1]))
+        self.fraction = _uncut_fractions(arena, domain, self.cut)
+        self.apertures = np.zeros((2, 2, len(flat)))
+        if len(flat):
+            self._measure(arena, domain)
+
+    def _measure(self, arena: Arena, domain: Domain) -> None:
+        (x, y), (i, j) = domain.edges(), self.cut
+        columns, column = np.unique(i, return_inverse=True)
+        strips = shapely.intersection(
+            arena.region, shapely.box(x[columns], y[0], x[columns + 1], y[-1])
+        )
+        parts = shapely.intersection(strips[column], shapely.box(x[i], y[j], x[i + 1], y[j + 1]))
+        shares = shapely.area(parts) / domain.cell_volume
+        self.fraction[i, j] = _snapped(shares)
+        polygons, owner = shapely.get_parts(parts, return_index=True)
+        kept = shapely.area(polygons) > 0
+        rings, polygon = shapely.get_rings(polygons[kept], return_index=True)
+        points, ring = shapely.get_coordinates(rings, return_index=True)
+        cell = owner[kept][polygon[ring]]
+        local = (points - np.c_[x[i], y[j]][cell]) / domain.spacing
+        for axis, high in np.ndindex(2, 2):
+            on_face = np.abs(local[:, axis] - high) < 1e-9
+            lengths = np.abs(np.diff(local[:, 1 - axis])) * (
+                on_face[1:] & on_face[:-1] & (ring[1:] == ring[:-1])
+            )
+            open_share = np.bincount(cell[1:], lengths, len(i))
+            self.apertures[axis, high] = _snapped(open_share) * (self.fraction[i, j] > 0)
+
+
+def _snapped(shares: np.ndarray) -> np.ndarray:
+    return np.where(shares < _SLIVER, 0.0, np.where(shares > 1 - _SLIVER, 1.0, shares))
+
+
+def _uncut_fractions(arena: Arena, domain: Domain, cut: np.ndarray) -> np.ndarray:
+    """0 or 1. Between two cut cells of a column nothing changes, so one cell speaks for all."""
+    (x, y), starts = domain.centres().values(), np.zeros(domain.cells, bool)
+    starts[:, 0] = starts[cut[0], np.minimum(cut[1] + 1, len(y) - 1)] = True
+    i, j = np.nonzero(starts)
+    inside = arena.contains(np.c_[x[i], y[j]]) * 1.0
+    return np.repeat(inside, np.diff(np.r_[i * len(y) + j, starts.size])).reshape(starts.shape)

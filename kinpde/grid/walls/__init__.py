@@ -1,0 +1,1 @@
+"""Cut cells: the band of cells along the walls, and each solver's step there."""

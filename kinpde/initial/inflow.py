@@ -1,0 +1,64 @@
+"""Particles that enter through a side with an equilibrium beyond it."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from kinpde.domain.boundaries.base import Boundary
+from kinpde.initial.to_particles import headings_about
+from kinpde.models.alignment import Alignment
+from kinpde.models.equilibria import equilibrium_concentration, mean_cosine
+from kinpde.models.problem import Problem
+from kinpde.particles.box import Box
+from kinpde.particles.flocks.state import Flock, as_planes
+
+_PATCHES = 1024  # into which a side is cut
+
+
+class InflowFeed:
+    """A `Feed` for `OpenEnds`. Its particles fill a layer that the fastest crosses in a step."""
+
+    def __init__(self, problem: Problem, box: Box, axis: int, high: bool, side: Boundary) -> None:
+        assert isinstance(problem.model, Alignment)
+        self._model, self._side, domain = problem.model, side, problem.domain
+        along = [other for other in range(domain.ndim) if other != axis]
+        counts = np.ones(len(box.sides), int)
+        counts[along] = round(_PATCHES ** (1 / max(1, len(along))))
+        self._patch = box.sides / counts * (np.arange(len(counts)) != axis)
+        self._centres = (
+            box.lower + (np.indices(counts.tolist()).reshape(len(counts), -1).T + 0.5) * self._patch
+        ).T
+        self._centres[axis] = (domain.upper if high else domain.lower)[axis]
+        self._area = math.prod(self._patch[along])
+        self._places = dict(zip(domain.axes, self._centres, strict=False))
+
+    def mean_density(self, time: float) -> float:
+        """Over the side."""
+        return float(self._side.reservoir(self._places | {"t": time})[0].mean())
+
+    def __call__(
+        self, state: Flock, rng: np.random.Generator, time: float, dt: float
+    ) -> tuple[np.ndarray, Any, float]:
+        variables: dict[str, Any] = self._places | {"t": time}
+        (density, heading), law, dimensions = (
+            self._side.reservoir(variables),
+            self._model.law,
+            state.dimensions,
+        )
+        kappa, speeds = np.asarray(1 / self._model.temperature), np.ones(())
+        if law:
+            kappa = equilibrium_concentration(law, variables | {"density": density})
+            flux = density * mean_cosine(kappa, law.components == 3)
+            speeds = law.value("speed", variables | {"density": density, "flux": flux}, density > 0)
+        kappa, speeds = (np.broadcast_to(values, density.shape) for values in (kappa, speeds))
+        fastest = float(speeds.max())
+        counts = rng.poisson(density * (self._area * dt * fastest / state.weight))
+        rows = np.repeat(np.arange(len(density)), counts)
+        position = self._centres.T[rows] + self._patch * (rng.random((len(rows), dimensions)) - 0.5)
+        direction = headings_about(
+            heading[rows, :dimensions], kappa[rows], law.fold if law else 1, rng
+        )
+        own = self._model.curvature
+        curvature = rng.normal(0, own.spread, len(rows)) if own else None
+        return as_planes(position, direction, curvature), speeds[rows], fastest
