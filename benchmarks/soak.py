@@ -11,6 +11,7 @@ import os
 import random
 import re
 import resource
+import select
 import shutil
 import signal
 import sys
@@ -32,6 +33,8 @@ from kinpde.runs import ledger
 
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
 STOPS = ("SIGKILL", "SIGTERM", "SIGINT", "full disk")
+
+_PATIENCE = 90  # seconds, after which a command counts as hung
 
 
 @dataclass(frozen=True)
@@ -111,8 +114,13 @@ def launch(line: str, ranks: int, stop: str = "", after: float = 0) -> tuple[int
         with suppress(OSError):
             _kill_all(pid) if stop == "SIGKILL" else os.kill(pid, getattr(signal, stop))
     began = time.perf_counter()
-    with os.fdopen(reading) as pipe:
-        output = pipe.read()
+    with os.fdopen(reading, "rb", 0) as pipe:
+        output = ""
+        while select.select([pipe], [], [], _PATIENCE)[0] and (more := pipe.read(2**16)):
+            output += more.decode(errors="replace")
+    if time.perf_counter() - began > _PATIENCE:
+        _kill_all(pid)
+        raise AssertionError(f"{line} hangs after {stop or 'no stop'}: {output}")
     return os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]), output, time.perf_counter() - began
 
 

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 
 from kinpde.coefficients import ptwa
 from kinpde.coefficients.vicsek_gci import gci_modes
-from kinpde.grid.convolution import disk_stencil
 from kinpde.grid.kinetic import twin
 from kinpde.grid.kinetic.generators import generator
 from kinpde.grid.kinetic.published import collision_matrix
+from kinpde.grid.stencils import disk_stencil
 from kinpde.grid.velocity.circle import VelocitySpace
 from kinpde.models.ptwa import Ptwa
 from kinpde.verify.harness import build, observe, solve

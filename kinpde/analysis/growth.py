@@ -82,6 +82,8 @@ def stability_of(run: Run, k: Any = None, lengths: int = 60) -> Stability:
     """The same for a resolved run. The default has so many `lengths` in each direction."""
     model, initial = run.problem.model, run.problem.initial
     assert isinstance(model, Alignment)
+    if model.dimensions == 3 and run.recipe.level == "kinetic" and model.epsilon:
+        raise refuse("model.components", 3, "kinetic growth rates are offered only with two")
     density, given = getattr(initial, "density", None), getattr(initial, "angle", None)
     density = (
         1.0 if density is None and isinstance(initial, Formulas) and not initial.f else density

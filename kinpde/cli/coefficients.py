@@ -19,6 +19,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         for flag in flags:
             model.add_argument(flag, type=numbers, nargs="+", required=True, help=RANGES)
         model.add_argument("--json", action="store_true", help="print a list of JSON objects")
+    vicsek.add_argument(
+        "--components", type=int, choices=[2, 3], default=2, help="3: on the sphere"
+    )
     ptwa.add_argument("--m", type=int, help="highest Fourier mode (default: chosen)")
     ptwa.add_argument("--n", type=int, help="highest Hermite degree (default: chosen)")
     ptwa.add_argument("--tolerance", type=float, default=1e-12, help="for the chosen truncation")
@@ -29,7 +32,7 @@ def _command(args: argparse.Namespace) -> None:
     names = ["c1", "c2", "pressure"]
     if args.model == "vicsek":
         points = [{"sigma": sigma} for sigma in itertools.chain(*args.sigma)]
-        found = [coefficients.vicsek(**point) for point in points]
+        found = [coefficients.vicsek(point["sigma"], args.components) for point in points]
     else:
         pairs = itertools.product(itertools.chain(*args.lam), itertools.chain(*args.alpha))
         points = [{"lam": lam, "alpha": alpha} for lam, alpha in pairs]

@@ -36,6 +36,12 @@ def execute(
     except (InputError, RunError, OSError, MemoryError, KeyboardInterrupt) as error:
         if error.args or not isinstance(error, Interrupted):  # Only rank 0 words a signal.
             print(f"kinpde: {str(error) or type(error).__name__}", file=sys.stderr)
+        if (
+            (mpi := sys.modules.get("mpi4py.MPI"))
+            and type(error) is Interrupted
+            and mpi.COMM_WORLD.size > 1
+        ):
+            mpi.COMM_WORLD.Abort(1)  # The other ranks may be waiting for this one.
         return 2 if isinstance(error, InputError) else 1
 
 

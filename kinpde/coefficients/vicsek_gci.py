@@ -1,12 +1,14 @@
-"""The equilibrium, the GCI and the coefficients of the Vicsek model on the circle."""
+"""The equilibrium, the GCI and the coefficients of the Vicsek model."""
 
 import math
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 import numpy as np
 from scipy import special
 
+from kinpde.coefficients.sphere_gci import sphere_c2
 from kinpde.errors import refuse
 
 
@@ -42,9 +44,28 @@ def gci_modes(sigma: float, k: np.ndarray) -> np.ndarray:
     return -((-1.0) ** k) * von_mises_modes(sigma, k) / k
 
 
-def vicsek(sigma: float) -> Coefficients:
-    """c1 = I₁/I₀, c2 = c1/(1 − I₀⁻²) − σ and pressure σ, with Bessel functions of 1/σ."""
+def mean_cosine(kappa: Any, sphere: bool = False) -> np.ndarray:
+    """⟨cos θ⟩ under exp(κ cos θ)."""
+    if not sphere:
+        return special.i1e(kappa) / special.i0e(kappa)
+    large = np.maximum(kappa, 0.03)
+    series = kappa / 3 - kappa**3 / 45 + 2 * kappa**5 / 945
+    return np.where(kappa < 0.03, series, 1 / np.tanh(large) - 1 / large)
+
+
+def vicsek(sigma: float, components: int = 2) -> Coefficients:
+    """The coefficients for headings on the circle, or with three `components` on the sphere.
+
+    The pressure is σ. On the circle c1 = I₁/I₀ and c2 = c1/(1 − I₀⁻²) − σ, with Bessel functions of
+    1/σ. On the sphere c1 = coth(1/σ) − σ.
+    """
     require_positive(sigma=sigma)
+    if components not in (2, 3):
+        raise refuse("components", components, "must be 2 or 3")
+    if components == 3:
+        return Coefficients(
+            float(mean_cosine(np.float64(1 / sigma), True)), sphere_c2(sigma), float(sigma)
+        )
     c1 = float(von_mises_modes(sigma, 1))
     z = 1 / sigma
     if sigma > 100:  # The closed form cancels; the next term is of order z⁷.

@@ -23,13 +23,13 @@ def capacity() -> float:
     return min(shared / world().on_node, own)
 
 
-def require(size: float, key: str, value: object) -> None:
+def require(size: float, key: str, value: object, advice: str = "") -> None:
     """Refuse the setting `key` if it needs more memory than this process may have."""
     if size > (have := capacity()):
         ranks = world().on_node
         holder = f"each of the {ranks} ranks on this node" if ranks > 1 else "this job"
         reason = f"needs {size / 2**30:.3g} GiB of memory; {holder} has {have / 2**30:.3g} GiB"
-        raise refuse(key, value, reason)
+        raise refuse(key, value, f"{reason}; {advice}" if advice else reason)
 
 
 def aligned_zeros(*shape: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The MPI ranks of a job, and a grid split over them along x. One process is a job of one rank."""
+"""The MPI ranks of a job. One process is a job of one rank."""
 
 import math
 import os
@@ -6,14 +6,14 @@ import platform
 import sys
 import time
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from kinpde.compute import cgroups
+from kinpde.compute import cgroups, signals
 from kinpde.errors import Checkpointed, InputError, Interrupted, RunError
 
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -31,7 +31,7 @@ class Ranks:
     """The few collective operations that kinpde needs. Rank 0 alone writes and prints."""
 
     def __init__(self, communicator: Any = None) -> None:
-        self._comm = communicator
+        self._comm, self._grids = communicator, dict[tuple[int, ...], Any]()
         self.size: int = communicator.size if communicator else 1
         self.rank: int = communicator.rank if communicator else 0
         self.is_root = self.rank == 0
@@ -51,17 +51,33 @@ class Ranks:
         if self._comm:
             self._comm.Allreduce(values.copy(), values)
 
-    def own(self, rows: int, rank: int | None = None) -> slice:
-        """The rows along x that a rank holds."""
-        rank = self.rank if rank is None else rank
-        return slice(rows * rank // self.size, rows * (rank + 1) // self.size)
+    def cartesian(self, split: tuple[int, ...]) -> Any:
+        """The periodic Cartesian communicator of this shape, or None for one rank."""
+        if self._comm and split not in self._grids:
+            self._grids[split] = self._comm.Create_cart(split, [True] * len(split), reorder=False)
+        return self._grids.get(split)
 
-    def shift(self, block: np.ndarray, step: int) -> np.ndarray:
-        """Send a block `step` ranks up the ring, and return the one that comes from below."""
-        received = np.empty(block.shape)
-        up, down = (self.rank + step) % self.size, (self.rank - step) % self.size
-        self._comm.Sendrecv(np.ascontiguousarray(block), up, recvbuf=received, source=down)
-        return received
+    def begin_swap(
+        self,
+        outgoing: np.ndarray,
+        to: int,
+        incoming: np.ndarray,
+        source: int,
+        tags: tuple[int, int],
+    ) -> list[Any]:
+        """Begin to send one array and to receive another. Each request is to be waited for."""
+        return [
+            self._comm.Irecv(incoming, source, tags[1]),
+            self._comm.Isend(outgoing, to, tags[0]),
+        ]
+
+    def begin_sum(self, value: float) -> Callable[[], float]:
+        """Begin a sum over ranks. Calling the result waits for it."""
+        if not self._comm:
+            return lambda: value
+        own, total = np.array([float(value)]), np.zeros(1)
+        request = self._comm.Iallreduce(own, total)
+        return lambda: (request.Wait(), float(total[0]), own)[1]
 
     def exchange(self, outgoing: dict[int, Any], sources: list[int]) -> dict[int, Any]:
         """Send `outgoing[rank]` to each rank in it, and receive one value from each source."""
@@ -74,13 +90,11 @@ class Ranks:
             request.wait()
         return received
 
-    def funnel(self, blocks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+    def funnel(self, blocks: Iterator[Any]) -> Iterator[Any]:
         """Yield on rank 0 the blocks of all ranks in order, one at a time; elsewhere nothing."""
         if not self.is_root:
             for block in blocks:
-                self._comm.ssend(
-                    np.ascontiguousarray(block), 0
-                )  # Waits, so none pile up on rank 0.
+                self._comm.ssend(block, 0)  # It waits, so none pile up on rank 0.
             self._comm.ssend(None, 0)
             return
         yield from blocks
@@ -121,10 +135,11 @@ def world() -> Ranks:
     if size == 1 or os.environ.get("KINPDE_SERIAL", "0") not in ("", "0"):
         return SERIAL
     try:
-        from mpi4py import MPI
+        with signals.fatal():  # MPI would wait for ever for a rank that a signal has ended.
+            from mpi4py import MPI
 
-        if MPI.COMM_WORLD.size == size:
-            return Ranks(MPI.COMM_WORLD)
+            if MPI.COMM_WORLD.size == size:
+                return Ranks(MPI.COMM_WORLD)
         problem = (
             f"the launcher started {size} ranks, but the MPI library ({MPI.get_vendor()[0]}) sees "
             f"{MPI.COMM_WORLD.size}: the two do not match. Use the mpiexec of this library"

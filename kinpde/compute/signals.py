@@ -102,3 +102,16 @@ def deferred() -> Iterator[None]:
         _Record.deferring -= 1
     if not _Record.deferring:
         stop_if_received()
+
+
+@contextmanager
+def fatal() -> Iterator[None]:
+    """Let a signal end the process outright, around a call that may never return to Python."""
+    in_main = threading.current_thread() is threading.main_thread()
+    previous = {number: signal.signal(number, signal.SIG_DFL) for number in NUMBERS if in_main}
+    try:
+        stop_if_received()
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

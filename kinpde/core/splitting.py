@@ -17,14 +17,14 @@ Doubt = Callable[[], Iterable[str]]
 
 @dataclass
 class Variable:
-    """An array with named axes. If `split`, each rank holds its own rows of the first axis.
+    """An array with named axes. If `split`, each rank holds that block of the leading axes.
 
     `rows`, if given, works out the values a few rows at a time, and `values` only lends its size.
     """
 
     axes: tuple[str, ...]
     values: np.ndarray
-    split: bool = False
+    split: tuple[slice, ...] = ()
     rows: Callable[[slice], np.ndarray] | None = None
 
     def read(self, rows: slice = slice(None)) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Self
@@ -131,9 +132,10 @@ class Domain(Section):
         """Each coordinate of every cell centre, as arrays of shape `cells`."""
         return list(np.meshgrid(*self.centres().values(), indexing="ij"))
 
-    def variables(self) -> dict[str, np.ndarray]:
-        """The same by name, each in a shape that only broadcasts to `cells`."""
-        grids = np.meshgrid(*self.centres().values(), indexing="ij", sparse=True)
+    def variables(self, block: Sequence[slice] = (slice(None),) * 3) -> dict[str, np.ndarray]:
+        """The same by name, for all cells or a block of them, in shapes that only broadcast."""
+        lines = (x[part] for x, part in zip(self.centres().values(), block, strict=False))
+        grids = np.meshgrid(*lines, indexing="ij", sparse=True)
         return dict(zip(self.axes, grids, strict=True))
 
     def edges(self) -> list[np.ndarray]:

@@ -1,12 +1,10 @@
-"""Convolution over the domain by pyFFTW, and the stencil of a neighbourhood."""
+"""Convolution over the domain by pyFFTW."""
 
 import math
 
 import numpy as np
 import pyfftw
-from scipy import optimize
 
-from kinpde.domain.box import Domain
 from kinpde.grid.field import Field
 
 
@@ -30,7 +28,7 @@ class Convolution:
         self._forward = pyfftw.FFTW(self._real, self._modes, axes, "FFTW_FORWARD", flags)
         self._backward = pyfftw.FFTW(self._modes, self._real, axes, "FFTW_BACKWARD", flags)
         self._kernel = np.fft.rfftn(stencils, shape, axes).conj() / math.prod(shape)
-        self._plan_window()
+        self._routes = [self._route(axis) for axis in range(len(shape))]
 
     def _sources(self, axis: int, own: slice) -> np.ndarray:
         """The cell that supplies each place of a window along an axis, or −1 for zero."""
@@ -42,76 +40,41 @@ class Convolution:
         hidden = (low & (wanted < 0)) | (high & (wanted >= count))
         return np.where(hidden, -1, np.clip(wanted, 0, count - 1))
 
-    def _plan_window(self) -> None:
-        """Work out which rows along x go to which rank; the reach may span several."""
-        ranks, own, cells = self._field.ranks, self._field.own, self._field.domain.cells
-        self._rows_for: dict[int, np.ndarray] = {}
-        self._places_from: dict[int, np.ndarray] = {}
-        mine = self._sources(0, own)
-        for rank in range(ranks.size):
-            other = ranks.own(cells[0], rank)
-            theirs = self._sources(0, other)
-            if len(rows := theirs[(theirs >= own.start) & (theirs < own.stop)]):
-                self._rows_for[rank] = rows - own.start
-            if len(places := np.flatnonzero((mine >= other.start) & (mine < other.stop))):
-                self._places_from[rank] = places
-        if len(cells) == 2:
-            columns = self._sources(1, slice(0, cells[1]))
-            ghosts = np.r_[: self._reach[1], self._reach[1] + cells[1] : len(columns)]
-            self._ghost_columns = ghosts[columns[ghosts] >= 0]
-            self._ghost_sources = columns[self._ghost_columns] + self._reach[1]
+    def _route(self, axis: int) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray]]:
+        """The places of the window along an axis that go to each rank, and that come from each."""
+        blocks, reach = self._field.blocks, self._reach[axis]
+        own, sent, filled = blocks.own[axis], {}, {}
+
+        def ghosts(block: slice, holder: slice) -> tuple[np.ndarray, np.ndarray]:
+            sources = self._sources(axis, block)
+            sources[reach : len(sources) - reach] = -1
+            places = np.flatnonzero((sources >= holder.start) & (sources < holder.stop))
+            return places, sources[places] - holder.start + reach
+
+        for index in range(blocks.split[axis]):
+            other = blocks.span(axis, index)
+            rank = blocks.rank_at(
+                (index - blocks.place[axis]) * (np.arange(len(blocks.own)) == axis)
+            )
+            if len(places := ghosts(other, own)[1]):
+                sent[rank] = places
+            if len(places := ghosts(own, other)[0]):
+                filled[rank] = places
+        return sent, filled
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """The result is a view that the next call overwrites."""
         cells, window = self._field.cells, self._real
         window[...] = 0.0
-        inner = window[..., self._reach[1] : self._reach[1] + cells[1]] if cells[1:] else window
-        outgoing = {rank: values[:, rows] for rank, rows in self._rows_for.items()}
-        for rank, block in self._field.ranks.exchange(outgoing, list(self._places_from)).items():
-            inner[:, self._places_from[rank]] = block
-        if cells[1:]:
-            window[..., self._ghost_columns] = window[..., self._ghost_sources]
+        window[
+            (slice(None), *(slice(r, r + n) for r, n in zip(self._reach, cells, strict=True)))
+        ] = values
+        for axis, (sent, filled) in enumerate(self._routes, 1):
+            lines = np.moveaxis(window, axis, 0)
+            outgoing = {rank: lines[places] for rank, places in sent.items()}
+            for rank, block in self._field.ranks.exchange(outgoing, list(filled)).items():
+                lines[filled[rank]] = block
         self._forward.execute()
         self._modes *= self._kernel
         self._backward.execute()
         return window[(slice(None), *(slice(count) for count in cells))]
-
-
-def disk_stencil(domain: Domain, radius: float) -> np.ndarray:
-    """The share of a disk's area in each cell around its centre.
-
-    A 1D problem is uniform in y, so its cells are strips and the weight follows the chord. Along
-    each axis the disk is stretched until the shares have the true variance R²/4. That variance
-    over ε diffuses the direction, so its error of order Δx² would grow as ε falls.
-    """
-    radii = [_matched_radius(radius / step) for step in domain.spacing]
-    # No axis reaches further than the longest way across the domain.
-    reach = [min(math.ceil(r - 0.5), n) for r, n in zip(radii, domain.cells, strict=True)]
-    return _shares(radii, reach)
-
-
-def _matched_radius(radius: float) -> float:
-    """In cells, the radius of a disk whose shares have the variance of one of `radius`."""
-
-    def excess(trial: float) -> float:
-        reach = math.ceil(trial - 0.5)
-        return _shares([trial], [reach]) @ np.arange(-reach, reach + 1) ** 2 - radius**2 / 4
-
-    if radius > 1e4:
-        return radius
-    return optimize.brentq(excess, max(0.5, radius - 1), radius + 1, xtol=1e-14)
-
-
-def _shares(radii: list[float], reach: list[int]) -> np.ndarray:
-    edges = [(np.arange(-n, n + 2) - 0.5) / r for n, r in zip(reach, radii, strict=True)]
-    x, y = np.meshgrid(edges[0], edges[1] if edges[1:] else [-1.0, 1.0], indexing="ij")
-
-    def under_arc(x: np.ndarray) -> np.ndarray:
-        return (x * np.sqrt(1 - x**2) + np.arcsin(x)) / 2
-
-    # The signed area of the unit disk inside the rectangle from the origin to (x, y).
-    width, height = np.minimum(np.abs(x), 1), np.minimum(np.abs(y), 1)
-    straight = np.minimum(width, np.sqrt(1 - height**2))
-    corner = np.sign(x * y) * (straight * height + under_arc(width) - under_arc(straight))
-    shares = np.diff(np.diff(corner, axis=0), axis=1) / math.pi
-    return shares if len(radii) == 2 else shares[:, 0]

@@ -1,41 +1,59 @@
-"""Components on a 0D, 1D or 2D grid, with ghost cells filled from boundaries and other ranks."""
+"""Components on a grid of up to three axes, with ghost cells from boundaries and other ranks."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from kinpde.compute.blocks import Blocks
 from kinpde.compute.jit import kernel
 from kinpde.compute.lanes import WIDTH, padded
 from kinpde.compute.memory import aligned_zeros
 from kinpde.compute.ranks import Ranks
 from kinpde.domain.box import Domain
+from kinpde.grid.halo import Halo
 
 GHOSTS = 2
 # Under reflection in an axis, component c becomes sign[c] times component partner[c].
 Mirror = tuple[np.ndarray, np.ndarray]
 
 
+def vector_mirrors(size: int, first: int = 1, components: int = 3) -> list[Mirror]:
+    """For `size` values, of which so many from `first` on are a vector and the rest are even."""
+    index = np.arange(size)
+    return [(index, 1.0 - 2 * (index == first + axis) * (axis < components)) for axis in range(3)]
+
+
 class Field:
     """Storage `data[component, row, column]`, whose contiguous axis is the domain's last one.
 
-    A 1D field is a single row. Rows are padded to whole groups of lanes. Ranks split the x axis.
+    A 1D field is a single row, and in 3D the rows run over both other axes. Rows are padded to
+    whole groups of lanes. Each rank holds one `block` of `cells`.
     """
 
     def __init__(self, domain: Domain, mirrors: list[Mirror], ranks: Ranks) -> None:
-        self.domain, self.ranks = domain, ranks
-        self.own = ranks.own(domain.cells[0]) if domain.ndim else slice(0, 1)
-        self.cells = [self.own.stop - self.own.start, *domain.cells[1:]][: domain.ndim]
-        self.block = [self.own, *(slice(0, count) for count in domain.cells[1:])][: domain.ndim]
-        self.rows = self.cells[0] if domain.ndim == 2 else 1
+        self.domain, self.ranks, self.mirrors = domain, ranks, mirrors
+        self.blocks = Blocks(domain.cells, ranks)
+        self.block = self.blocks.own
+        self.cells = [part.stop - part.start for part in self.block]
         self.columns = self.cells[-1] if domain.ndim else 1
-        self.first_row = GHOSTS if domain.ndim == 2 else 0
-        count, self.mirrors = len(mirrors[0][0]), mirrors
-        self.data = aligned_zeros(
-            count, self.rows + 2 * self.first_row, padded(self.columns) + WIDTH
-        )
+        self.first_row = GHOSTS if domain.ndim > 1 else 0
+        self._shape = [*(n + 2 * GHOSTS for n in self.cells[:-1]), padded(self.columns) + WIDTH]
+        self.data = aligned_zeros(len(mirrors[0][0]), math.prod(self._shape[:-1]), self._shape[-1])
+        self._interior = (slice(None), *(slice(GHOSTS, GHOSTS + n) for n in self.cells or [1]))
+        # In `flat`: the whole length, then the distance between neighbours along each axis
+        self.strides = np.array([math.prod(self._shape[n:]) for n in range(domain.ndim + 1)])
+        rows = np.arange(self.data.shape[1]).reshape(self._shape[:-1])
+        self.lines = np.array(rows[self._interior[1:-1]]).ravel()  # the rows that hold cells
+        self.rows = len(self.lines)
+        self.halo = Halo(self.blocks, [domain.wraps(axis) for axis in range(domain.ndim)])
         self._rules = [self._ghost_rule(axis) for axis in range(domain.ndim)]
         # Per axis, what fills the ghosts of sides that have no rule.
         self.beyond: list[list[Callable[[], None]]] = [[] for _ in self.cells]
+
+    def companion(self, mirrors: list[Mirror] | None = None) -> "Field":
+        """Another field on the same cells, by default of one number each."""
+        return Field(self.domain, mirrors or vector_mirrors(1), self.ranks)
 
     @property
     def interior(self) -> np.ndarray:
@@ -47,33 +65,35 @@ class Field:
         """A view (component, storage cell), ghosts included."""
         return self.data.reshape(len(self.data), -1)
 
-    def flat_places(self, rows: slice) -> np.ndarray:
-        """Where the cells of some of this rank's rows along x lie in `flat`."""
-        columns = np.arange(self.columns)
-        if self.domain.ndim < 2:
-            return GHOSTS + columns[rows if self.domain.ndim else 0]
-        return (GHOSTS + np.arange(self.rows)[rows, None]) * self.data.shape[2] + GHOSTS + columns
-
     def inner(self, planes: np.ndarray) -> np.ndarray:
         """The view (plane, *cells) without ghosts of any array that is laid out as `data`."""
-        rows = slice(self.first_row, self.first_row + self.rows)
-        view = planes[:, rows, GHOSTS : GHOSTS + self.columns]
-        return view.squeeze(tuple(range(1, 3 - self.domain.ndim)))
+        view = planes.reshape(len(planes), *self._shape)[self._interior]
+        return view if self.cells else view[:, 0]
 
-    @property
-    def strides(self) -> np.ndarray:
-        """In `flat`: the whole length, then the distance between neighbours along each axis."""
-        return np.array([self.data[0].size, self.data.shape[2], 1][2 - self.domain.ndim :])
+    def _padded(self) -> np.ndarray:
+        return self.data.reshape(-1, *self._shape)[..., : self.columns + 2 * GHOSTS]
+
+    def with_ghosts(self) -> np.ndarray:
+        """The view (*cells and their ghosts, component)."""
+        return np.moveaxis(self._padded(), 0, -1)
 
     def places(self, index: Sequence[np.ndarray]) -> np.ndarray:
         """Where this rank's cells of some indices lie in `flat`."""
-        return sum((GHOSTS + i) * stride for i, stride in zip(index, self.strides[1:], strict=True))  # type: ignore[return-value]
+        steps = zip(index, self.strides[1:], strict=True)
+        return np.asarray(sum((GHOSTS + i) * stride for i, stride in steps))
+
+    def flat_places(self, rows: slice) -> np.ndarray:
+        """The same for all cells of some of this rank's rows along x."""
+        if not self.cells:
+            return np.array(GHOSTS)
+        first, *others = map(np.arange, self.cells)
+        return self.places(np.ix_(first[rows], *others))
 
     def side_faces(self, axis: int, high: bool) -> np.ndarray:
         """The storage cells above the faces at one end of an axis."""
         lines = [np.arange(count) for count in self.cells]
         lines[axis] = np.array([self.cells[axis] * high])
-        return self.places(np.meshgrid(*lines, indexing="ij")).ravel()
+        return self.places(np.ix_(*lines)).ravel()
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Values (*cells) laid out as one plane of `flat`, with zeros around them."""
@@ -83,42 +103,48 @@ class Field:
 
     def variables(self) -> dict[str, np.ndarray]:
         """The centres of this rank's cells by name, in shapes that broadcast to `cells`."""
-        return {
-            name: x[self.own] if name == "x" else x for name, x in self.domain.variables().items()
-        }
-
-    def with_ghosts(self) -> np.ndarray:
-        """The view (*cells and their ghosts, component)."""
-        view = self.data[..., : self.columns + 2 * GHOSTS]
-        return np.moveaxis(view if self.domain.ndim == 2 else view[:, 0], 0, -1)
-
-    def own_part(self, values: np.ndarray) -> np.ndarray:
-        """This rank's part of an array over the whole domain."""
-        return values[self.own] if self.domain.ndim else values
+        return self.domain.variables(self.block)
 
     def per_storage_axis(self, values: list[float]) -> tuple[float, float]:
         """Values given per domain axis as (across rows, along a row), zero where there is none."""
         across, along = [0.0, 0.0, *values][-2:]
         return across, along
 
-    def open_sides(self) -> np.ndarray:
-        """1 where mass may leave the domain: (across rows, along a row) × (low, high)."""
-        sides = np.zeros((2, 2))
+    def open_sides(self, axes: int = 2) -> np.ndarray:
+        """1 where mass may leave the domain: (axis, low or high), with the last axis last."""
+        sides = np.zeros((max(axes, self.domain.ndim), 2))
         for axis, high, boundary in self.domain.each_side():
             if boundary.rule not in ("wrap", "mirror"):
-                sides[2 - self.domain.ndim + axis, int(high)] = self.at_boundary(axis)[high]
+                sides[axis - self.domain.ndim, int(high)] = self.at_boundary(axis)[high]
         return sides
+
+    def at_boundary(self, axis: int) -> tuple[bool, bool]:
+        """Whether this rank holds the low and the high end of an axis."""
+        return self.blocks.at_end(axis)
+
+    def begin_ghosts(self) -> Callable[[], None]:
+        """Fill the ghosts at the box's sides. Calling the result waits for other ranks' cells."""
+        self._fill_sides()
+        if self.ranks.size == 1:
+            return lambda: None
+        under_way = self.halo.begin(self._padded())
+        return lambda: self.halo.finish(under_way)
 
     def fill_ghosts(self) -> None:
         """Bring every ghost cell up to date, corners included."""
+        self.begin_ghosts()()
+
+    def ghosts_in_parts(self) -> Iterator[slice]:
+        """The same, as ranges of components in turn, so that work on one hides the next's wait."""
+        self._fill_sides()
+        if self.ranks.size == 1:
+            return iter([slice(0, len(self.data))])
+        return self.halo.in_parts(self._padded())
+
+    def _fill_sides(self) -> None:
         for axis, rule in enumerate(self._rules):
-            lines = self.data if axis < self.domain.ndim - 1 else self.data.transpose(0, 2, 1)
-            if axis == 0 and self.ranks.size > 1:
-                count = self.cells[0]
-                lines[:, :GHOSTS] = self.ranks.shift(lines[:, count : count + GHOSTS], 1)
-                above = self.ranks.shift(lines[:, GHOSTS : 2 * GHOSTS], -1)
-                lines[:, count + GHOSTS : count + 2 * GHOSTS] = above
-            _copy_ghosts(lines, *rule)
+            shape = len(self.data), -1, self._shape[axis], self.strides[axis + 1]
+            _copy_ghosts(self.data.reshape(shape), *rule)
             for fill in self.beyond[axis]:
                 fill()
 
@@ -132,26 +158,15 @@ class Field:
 
     def describe(self, cell: int) -> str:
         """One of this rank's cells, counted row by row, in words."""
-        index = np.add(np.unravel_index(cell, self.cells), [self.own.start, 0][: self.domain.ndim])
-        centres = zip(self.domain.centres().items(), index, strict=True)
-        place = ", ".join(f"{name} = {values[i]:.6g}" for (name, values), i in centres)
+        centres = zip(self.variables().items(), np.unravel_index(cell, self.cells), strict=True)
+        place = ", ".join(f"{name} = {values.flat[i]:.6g}" for (name, values), i in centres)
         return f"the cell at {place}" if place else "the homogeneous distribution"
-
-    def at_boundary(self, axis: int) -> tuple[bool, bool]:
-        """Whether this rank holds the low and the high end of an axis."""
-        if axis:
-            return True, True
-        return self.ranks.rank == 0, self.ranks.rank == self.ranks.size - 1
 
     def _ghost_rule(self, axis: int) -> tuple[np.ndarray, ...]:
         """Each ghost line's index, its source line, and per component the partner and sign."""
-        count, wraps = self.cells[axis], self.domain.wraps(axis)
-        length = self.data.shape[3 - self.domain.ndim + axis]
-        ghosts = np.r_[-GHOSTS:0, count : length - GHOSTS]
-        low, high = self.at_boundary(axis)
-        if axis == 0 and wraps and self.ranks.size > 1:
-            low = high = False
-        ghosts = ghosts[np.where(ghosts < 0, low, high | (ghosts >= count + GHOSTS))]
+        count, (low, high) = self.cells[axis], self.halo.shared[axis]
+        ghosts = np.r_[-GHOSTS:0, count : self._shape[axis] - GHOSTS]
+        ghosts = ghosts[np.where(ghosts < 0, not low, (not high) | (ghosts >= count + GHOSTS))]
         rules = np.where(ghosts < 0, *(str(end.rule) for end in self.domain.ends(axis)))
         flipped = (ghosts // count % 2 == 1) & (rules == "mirror")
         folded = np.where(flipped, count - 1 - ghosts % count, ghosts % count)
@@ -172,9 +187,14 @@ def _copy_ghosts(
     partners: np.ndarray,
     signs: np.ndarray,
 ) -> None:
+    """`lines` is (component, earlier axes, this axis, later axes)."""
     for component in range(lines.shape[0]):
-        for g in range(len(ghosts)):
-            partner, sign = partners[g, component], signs[g, component]
-            ghost, source = ghosts[g], sources[g]
-            for i in range(lines.shape[2]):
-                lines[component, ghost, i] = sign * lines[partner, source, i]
+        for outer in range(lines.shape[1]):
+            for g in range(len(ghosts)):
+                partner, sign = partners[g, component], signs[g, component]
+                ghost, source = ghosts[g], sources[g]
+                if lines.shape[3] == 1:
+                    lines[component, outer, ghost, 0] = sign * lines[partner, outer, source, 0]
+                    continue
+                for i in range(lines.shape[3]):
+                    lines[component, outer, ghost, i] = sign * lines[partner, outer, source, i]

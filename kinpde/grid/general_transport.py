@@ -1,10 +1,14 @@
 """Transport by the general `sweeps`, with the mass that crosses each side of the box."""
 
+import itertools
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from kinpde.compute import threads
+from kinpde.grid.field import Field
 from kinpde.grid.state import GridState
 from kinpde.grid.sweeps import Taps, sweep
 from kinpde.grid.transport import Transport
@@ -30,7 +34,7 @@ class GeneralTransport(Transport):
         super().__init__(state, velocities, weights, 2, cfl)
         field, axes = state.field, range(state.domain.ndim)
         self._own_rates = velocities[:, : len(axes)] / state.domain.spacing
-        self._orders = np.argsort(-np.abs(self._own_rates), axis=1, kind="stable")
+        self._orders = _orders(np.abs(self._own_rates), velocities.shape[1] == 3)
         self._sides = {
             (axis, high): field.side_faces(axis, high)
             for axis, high, boundary in state.domain.each_side()
@@ -65,15 +69,19 @@ class GeneralTransport(Transport):
         self, state: GridState, dt: float, speeds: np.ndarray | None = None, reverse: bool = False
     ) -> None:
         """`speeds` is per storage cell. Its sweeps do not commute, so `reverse` them in turn."""
-        state.field.fill_ghosts()
         self._sweep(state, dt, speeds, reverse)
         self._account(state)
 
     def _sweep(self, state: GridState, dt: float, speeds: np.ndarray | None, reverse: bool) -> None:
-        field, orders = state.field, self._orders[:, ::-1].copy() if reverse else self._orders
-        layout = np.array(field.cells), field.strides, self._own_rates * dt, orders, self._taps
-        work = 1.0 * state.domain.ndim * field.data.size
-        threads.share(sweep, len(field.data), work, field.flat, speeds, *layout)
+        field, courants, taps = state.field, self._own_rates * dt, self._taps
+        orders = self._orders[..., ::-1].copy() if reverse else self._orders
+        for part in self._parts(field):
+            f, own_taps = field.flat[part], taps._replace(fluxes=taps.fluxes[part])
+            layout = np.array(field.cells), field.strides, courants[part], orders[part], own_taps
+            threads.share(sweep, len(f), 1.0 * state.domain.ndim * f.size, f, speeds, *layout)
+
+    def _parts(self, field: Field) -> Iterator[slice]:
+        return field.ghosts_in_parts()
 
     def _account(self, state: GridState) -> None:
         lost = self.band_loss
@@ -103,3 +111,24 @@ class GeneralTransport(Transport):
             values, left = values * (1 + left.sum() / rest), 0 * left
         f[:, cells] = values
         return left
+
+
+def _orders(speeds: np.ndarray, every: bool) -> np.ndarray:
+    """The axes, fastest first: (component, variant, turn), with −1 in variants that are not needed.
+
+    Where speeds tie, `every` order is taken and the results are averaged, so no axis is favoured.
+    """
+    axes = speeds.shape[1]
+    orders = np.full((len(speeds), math.factorial(axes), axes), -1)
+    for own, found in zip(speeds, orders, strict=True):
+        falling = [
+            order
+            for order in itertools.permutations(range(axes))
+            if all(
+                own[a] >= own[b] * (1 - 1e-12 * every) and (own[a] or a < b)
+                for a, b in itertools.pairwise(order)
+            )
+        ]
+        count = len(falling) if every else 1
+        found[:count] = falling[:count]
+    return orders

@@ -56,7 +56,7 @@ class PhaseState(GridState):
                 f"{ends:.1%} of the mass has reached the end of the velocity range, which holds it "
                 "back; raise solver.max_speed"
             )
-        if (outside := self.outflow / (self.initial_mass or 1)) > _OFF_THE_GRID:
+        if (outside := self.total("outflow") / (self.initial_mass or 1)) > _OFF_THE_GRID:
             yield (
                 f"{outside:.1%} of the mass is outside the grid, where it no longer interacts; "
                 "widen domain.lower and domain.upper"

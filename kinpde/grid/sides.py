@@ -31,7 +31,7 @@ class OwnSide:
         place = (domain.upper if high else domain.lower)[axis]
         lines = {}
         for other, (name, centres) in enumerate(domain.centres().items()):
-            first = field.own.start if other == 0 else 0
+            first = field.block[other].start
             index = np.arange(first - GHOSTS, first + field.cells[other] + GHOSTS)
             mode: Any = "wrap" if domain.wraps(other) else "clip"
             if other != axis:

@@ -1,6 +1,7 @@
 """What all states on a grid share: a field, the mass that has left, and how they report."""
 
 from abc import abstractmethod
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -24,11 +25,12 @@ class GridState(State):
         self.field, self.domain = field, field.domain
         fraction = self.domain.open_fraction()
         # Beside walls the field holds means over the open part of each cell.
-        self.fraction = None if fraction is None else field.own_part(fraction)
+        self.fraction = None if fraction is None else fraction[field.block]
         if self.fraction is not None:
             field.interior[self.fraction == 0] = 0.0
         self.outflow, self.added = np.zeros(()), np.zeros(())  # Users' operators add mass.
         self.initial_mass = np.array(self.integral(self.moments()[0]))
+        self._unshared: defaultdict[str, float] = defaultdict(float)
         self.side_time = 0.0  # at which the boundaries are next asked
         sides = self.domain.each_side()
         self._is_open = any(boundary.rule not in ("wrap", "mirror") for _, _, boundary in sides)
@@ -49,9 +51,22 @@ class GridState(State):
         """Density (*cells) and flux (*cells, component) on this rank."""
 
     def add_outflow(self, mass: float) -> None:
-        """Record the mass that this rank lost through open sides; all ranks call this together."""
+        """Record the mass that this rank lost through open sides."""
         if self._is_open:
-            self.outflow += self.field.ranks.sum(mass)
+            self.count("outflow", mass)
+
+    def count(self, ledger: str, amount: float) -> None:
+        """Add this rank's share to a total. Ranks compare notes only in `total`."""
+        if self.field.ranks.size == 1:
+            getattr(self, ledger)[...] += amount
+        else:
+            self._unshared[ledger] += amount
+
+    def total(self, ledger: str) -> np.ndarray:
+        """Such a total, brought up to date. All ranks call this together."""
+        if self.field.ranks.size > 1:
+            getattr(self, ledger)[...] += self.field.ranks.sum(self._unshared.pop(ledger, 0.0))
+        return getattr(self, ledger)
 
     def coordinates(self) -> dict[str, np.ndarray]:
         return {**self.domain.centres(), "component": np.arange(self.components)}
@@ -68,7 +83,7 @@ class GridState(State):
             **({} if speed is None else {"speed": self._variable(np.array(speed))}),
             **diagnostics(
                 mass=mass,
-                outflow=float(self.outflow),
+                outflow=float(self.total("outflow")),
                 mass_balance=self.imbalance(density),
                 polarisation=float(np.hypot.reduce(heading, initial=0)) / (moving or mass or 1),
             ),
@@ -92,7 +107,7 @@ class GridState(State):
     def snapshot(self) -> dict[str, Variable]:
         return {
             "field": self._variable(self.field.interior, "value"),
-            "outflow": Variable((), self.outflow),
+            "outflow": Variable((), self.total("outflow")),
             "added": Variable((), self.added),
             "initial_mass": Variable((), self.initial_mass),
         }
@@ -120,7 +135,7 @@ class GridState(State):
 
     def imbalance(self, density: np.ndarray) -> float:
         """The mass that has been gained, over the initial mass."""
-        gained = self.integral(density) + self.outflow - self.initial_mass
+        gained = self.integral(density) + self.total("outflow") - self.initial_mass
         return float(gained / (self.initial_mass or 1))
 
     def doubt_balance(self, tolerance: float) -> Iterator[str]:
@@ -135,7 +150,7 @@ class GridState(State):
             )
 
     def _variable(self, values: np.ndarray, *axes: str) -> Variable:
-        return Variable((*self.domain.axes, *axes), np.asarray(values), self.domain.ndim > 0)
+        return Variable((*self.domain.axes, *axes), np.asarray(values), self.field.block)
 
     def integral(self, values: np.ndarray) -> np.ndarray:
         """The integral over all ranks of values (*cells, ...)."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kinpde.compute.functions import scratch
-from kinpde.compute.jit import inline, kernel
+from kinpde.compute.jit import inline, kernel, leaf
 from kinpde.compute.lanes import WIDTH, Lanes, fma, load, splat, store
 from kinpde.grid.field import GHOSTS
 from kinpde.grid.transport import face_value
@@ -114,22 +114,67 @@ def sweep(
 ) -> None:
     """Advance components start…stop of f (component, storage cell), whose ghosts are filled.
 
-    `courants` and the `orders` of the axes are (component, axis). `strides` begins with the whole.
+    `courants` are (component, axis). `strides` begins with the whole length. Each component has
+    one or more `orders` of the axes, and the mean of their results.
     """
-    axes = len(cells)
-    work = scratch(3, strides[min(1, axes - 1)] // WIDTH).reshape(3, -1)
+    work = scratch(3, strides[min(1, len(cells) - 1)] // WIDTH).reshape(3, -1)
+    tied = orders.shape[1] > 1 and orders[start:stop, 1].max() >= 0
+    old, trial, spare = (
+        np.empty(tied * f.shape[1]),
+        np.empty(tied * f.shape[1]),
+        np.empty(len(taps.cells)),
+    )
     for component in range(start, stop):
-        for axis in orders[component]:
-            own, courant = (
-                slice(taps.starts[axis], taps.starts[axis + 1]),
-                courants[component, axis],
+        plane, fluxes, count = (
+            f[component],
+            taps.fluxes[component],
+            (orders[component, :, 0] >= 0).sum(),
+        )
+        if count > 1:
+            _blend(plane, old, 1.0)
+        for variant in range(count):
+            if 0 < variant < count - 1:
+                _blend(old, trial, 1.0)
+            values = plane if variant == 0 else trial if variant < count - 1 else old
+            own, order, out = (
+                courants[component],
+                orders[component, variant],
+                spare if variant else fluxes,
             )
-            plane, places, fluxes = f[component], taps.cells[own], taps.fluxes[component, own]
-            if axis == axes - 1:
-                _along_rows(
-                    plane, speeds, strides[axis], cells[axis], courant, work[0], places, fluxes
-                )
-            else:
-                _across_rows(
-                    plane, speeds, strides[axis + 1], cells[axis], courant, work, places, fluxes
-                )
+            _sweep_axes(values, speeds, cells, strides, own, order, taps, out, work)
+            if variant:
+                _blend(values, plane, 1 / (variant + 1))
+                for tap in range(len(spare)):
+                    fluxes[tap] += (spare[tap] - fluxes[tap]) / (variant + 1)
+
+
+@inline
+def _blend(source: np.ndarray, target: np.ndarray, share: float) -> None:
+    for i in range(0, len(source), WIDTH):
+        value = load(source, i)
+        store(
+            target, i, value if share == 1 else fma(share, value - load(target, i), load(target, i))
+        )
+
+
+@leaf
+def _sweep_axes(
+    f: np.ndarray,
+    speeds: Any,
+    cells: np.ndarray,
+    strides: np.ndarray,
+    courants: np.ndarray,
+    order: np.ndarray,
+    taps: Taps,
+    fluxes: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    for axis in order:
+        first, last, courant = taps.starts[axis], taps.starts[axis + 1], courants[axis]
+        places, out = taps.cells[first:last], fluxes[first:last]
+        if not courant:
+            out[:] = 0.0
+        elif axis == len(cells) - 1:
+            _along_rows(f, speeds, strides[axis], cells[axis], courant, work[0], places, out)
+        else:
+            _across_rows(f, speeds, strides[axis + 1], cells[axis], courant, work, places, out)

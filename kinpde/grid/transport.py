@@ -26,8 +26,8 @@ class Transport(Operator):
     ) -> None:
         domain = state.domain
         self._order, self._weights = order, weights * domain.cell_volume
-        self._rates = np.zeros((len(velocities), 2))
-        self._rates[:, 2 - domain.ndim :] = velocities[:, : domain.ndim] / domain.spacing
+        self._rates = np.zeros((len(velocities), max(2, domain.ndim)))
+        self._rates[:, -domain.ndim :] = velocities[:, : domain.ndim] / domain.spacing
         speeds = np.abs(self._rates)
         self.max_dt = cfl / (speeds.max() if order == 2 else speeds.sum(axis=1).max())
         self._open_sides = state.field.open_sides()
@@ -48,19 +48,20 @@ class Transport(Operator):
         self, state: GridState, dt: float, speeds: np.ndarray | None = None, reverse: bool = False
     ) -> None:
         """Fly for a time. `GeneralTransport` takes the other arguments."""
-        field = state.field
-        field.fill_ghosts()
-        threads.share(
-            _limited_upwind if self._order == 2 else _donor_cell,
-            len(field.data),
-            0.8 * state.domain.ndim * field.data.size,
-            field.data,
-            field.first_row,
-            field.columns,
-            self._rates * dt,
-            self._open_sides,
-            self._lost,
-        )
+        field, courants = state.field, self._rates * dt
+        for part in field.ghosts_in_parts():
+            data = field.data[part]
+            threads.share(
+                _limited_upwind if self._order == 2 else _donor_cell,
+                len(data),
+                0.8 * state.domain.ndim * data.size,
+                data,
+                field.first_row,
+                field.columns,
+                courants[part],
+                self._open_sides,
+                self._lost[part],
+            )
         state.add_outflow(self._weights @ self._lost)
 
 

@@ -19,7 +19,7 @@ def under_law(start: Start, problem: Problem) -> Start:
         return replace(start, fold=law.fold) if isinstance(problem.initial, Uniform) else start
     kappa = start.kappa
     if kappa is None:
-        variables = (start.grid or problem.domain).variables() | {
+        variables = (start.grid or problem.domain).variables(start.block or (slice(None),) * 3) | {
             "density": start.density,
             "t": 0.0,
         }

@@ -23,12 +23,12 @@ class _Rows:
     """f on some rows of cells along x, and on the nodes of one velocity axis."""
 
     f: Value
-    domain: Domain
+    variables: dict[str, np.ndarray]
     name: str
     nodes: np.ndarray
 
     def __getitem__(self, rows: slice) -> np.ndarray:
-        variables = {name: x[..., None] for name, x in self.domain.variables().items()}
+        variables = {name: x[..., None] for name, x in self.variables.items()}
         if variables:
             variables["x"] = variables["x"][rows]
         shape = np.broadcast_shapes((1, 1), self.nodes.shape, *map(np.shape, variables.values()))
@@ -36,41 +36,48 @@ class _Rows:
         return np.broadcast_to(f, shape)
 
 
-def from_formulas(initial: Formulas, problem: Problem, for_particles: bool) -> Fields:
+def from_formulas(
+    initial: Formulas, problem: Problem, for_particles: bool, block: tuple[slice, ...]
+) -> Fields:
     """The values at the cell centres."""
     domain = problem.domain
     if for_particles and domain.ndim:
         cells = _SAMPLING_VALUES / (1 if initial.f is None else 16)
         factor = min(64, max(1, int((cells / math.prod(domain.cells)) ** (1 / domain.ndim))))
         domain = domain.model_copy(update={"cells": [factor * n for n in domain.cells]})
+    variables = domain.variables(block) if block else domain.variables()
     if initial.f is None:
-        fields = _equilibria(initial, domain, problem.components)
+        fields = _equilibria(initial, variables, problem.components)
     else:
-        fields = _distribution(initial.f, domain, problem)
+        fields = _distribution(initial.f, variables, problem)
     if fields.density.max() > 1e100:  # Solvers square the momentum.
         raise InputError(
             f"initial: the density reaches {fields.density.max():.3g}; keep it below 1e100"
         )
-    return replace(fields, grid=domain)
+    return replace(fields, grid=domain, block=block)
 
 
-def _equilibria(initial: Formulas, domain: Domain, components: int) -> Fields:
+def _shape(variables: dict[str, np.ndarray]) -> tuple[int, ...]:
+    return tuple(x.size for x in variables.values())
+
+
+def _equilibria(initial: Formulas, variables: dict[str, np.ndarray], components: int) -> Fields:
     def values(key: str, default: float, lowest: float = -math.inf) -> np.ndarray:
         value = default if getattr(initial, key) is None else getattr(initial, key)
-        found = evaluate(f"initial.{key}", value, domain.variables(), lowest)
-        return np.array(np.broadcast_to(found, domain.cells))
+        found = evaluate(f"initial.{key}", value, variables, lowest)
+        return np.array(np.broadcast_to(found, _shape(variables)))
 
-    heading = unit_vectors(values("angle", 0.0))
     if initial.elevation and components < 3:
         raise refuse("initial.elevation", initial.elevation, "needs headings with three components")
-    if initial.elevation:
-        lift = values("elevation", 0.0)[..., None]
-        heading = np.concatenate([np.cos(lift) * heading, np.sin(lift)], axis=-1)
+    heading = unit_vectors(
+        values("angle", 0.0), values("elevation", 0.0) if initial.elevation else None
+    )
     kappa = None if initial.concentration is None else values("concentration", 0.0, 0)
     return Fields(values("density", 1.0, 0), heading, kappa=kappa)
 
 
-def _distribution(f: Value, domain: Domain, problem: Problem) -> Fields:
+def _distribution(f: Value, variables: dict[str, np.ndarray], problem: Problem) -> Fields:
+    domain, cells = problem.domain, _shape(variables)
     on_a_line = problem.model.family == "swarm" and domain.ndim == 1
     name, other = ("v", "theta") if on_a_line else ("theta", "v")
     if other in names_in(f):
@@ -83,10 +90,10 @@ def _distribution(f: Value, domain: Domain, problem: Problem) -> Fields:
     else:
         nodes = (np.arange(_ANGLES) + 0.5) * (2 * math.pi / _ANGLES)
         weights = np.c_[np.ones(_ANGLES), unit_vectors(nodes)]
-    rows = _Rows(f, domain, name, nodes)
-    blocks = row_blocks((domain.cells or [1])[0], 8 * len(nodes) * math.prod(domain.cells[1:]))
+    rows = _Rows(f, variables, name, nodes)
+    blocks = row_blocks((cells or [1])[0], 8 * len(nodes) * math.prod(cells[1:]))
     moments = np.concatenate([rows[block] @ weights for block in blocks]) * (nodes[1] - nodes[0])
-    moments = moments.reshape(*domain.cells, -1)
+    moments = moments.reshape(*cells, -1)
     return measured_fields(moments[..., 0], moments[..., 1:], Distribution(rows, {name: nodes}))
 
 
@@ -94,7 +101,10 @@ def _velocity_range(f: Value, domain: Domain) -> float:
     """A speed beyond which f is negligible."""
     speeds = np.geomspace(1e-4, 1e4, 1024)
     coarse = domain.model_copy(update={"cells": [min(domain.cells[0], 1024)]})
-    mass = sum(_Rows(f, coarse, "v", sign * speeds)[:].sum(axis=0) for sign in (1, -1)) * speeds
+    mass = (
+        sum(_Rows(f, coarse.variables(), "v", sign * speeds)[:].sum(axis=0) for sign in (1, -1))
+        * speeds
+    )
     beyond = np.cumsum(mass[::-1])[::-1] > 1e-9 * np.sum(mass)
     if beyond[-1]:
         raise refuse("initial.f", str(f), "must fall off as |v| grows")

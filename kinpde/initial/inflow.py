@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from kinpde.coefficients.vicsek_gci import mean_cosine
 from kinpde.domain.boundaries.base import Boundary
 from kinpde.initial.to_particles import headings_about
 from kinpde.models.alignment import Alignment
-from kinpde.models.equilibria import equilibrium_concentration, mean_cosine
+from kinpde.models.equilibria import equilibrium_concentration
 from kinpde.models.problem import Problem
 from kinpde.particles.box import Box
 from kinpde.particles.flocks.state import Flock, as_planes

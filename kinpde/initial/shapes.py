@@ -1,12 +1,21 @@
 """The initial states that have a name."""
 
 import math
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from kinpde.compute.ranks import row_blocks
-from kinpde.domain.box import Domain
-from kinpde.initial.start import Distribution, Fields, Sample, random_source, unit_vectors
+from kinpde.errors import InputError, refuse
+from kinpde.initial.start import (
+    Distribution,
+    Fields,
+    Sample,
+    normalised,
+    random_source,
+    unit_vectors,
+)
 from kinpde.models.initial import (
     Cloud,
     Cuboid,
@@ -19,47 +28,76 @@ from kinpde.models.initial import (
     Uniform,
     Wave,
 )
+from kinpde.models.problem import Problem
 
 _HARMONIC_ANGLES = 256
 
 
-def fields_of(initial: Riemann | Uniform | Wave | Harmonic, domain: Domain, seed: int) -> Fields:
-    """Evaluate a formula on the grid."""
-    ones, rng = np.ones(domain.cells), random_source(seed, 0)
+def fields_of(
+    initial: Riemann | Uniform | Wave | Harmonic, problem: Problem, block: tuple[slice, ...]
+) -> Fields:
+    """The state on all cells, or on a `block` of them."""
+    return replace(
+        _fields(initial, problem, block or tuple(map(slice, problem.domain.cells))), block=block
+    )
+
+
+def _fields(
+    initial: Riemann | Uniform | Wave | Harmonic, problem: Problem, block: tuple[slice, ...]
+) -> Fields:
+    domain, rng = problem.domain, random_source(problem.seed, 0)
+    points = np.broadcast_arrays(*domain.variables(block).values())
+    ones = np.ones(points[0].shape if block else ())
     if isinstance(initial, Riemann):
-        return _riemann(initial, domain)
+        return _riemann(initial, problem, points)
     if isinstance(initial, Wave):
-        rows = zip(domain.points(), domain.lower, domain.sides, strict=True)
+        rows = zip(points, domain.lower, domain.sides, strict=True)
         phases = [2 * math.pi * (x - low) / side for x, low, side in rows] or [0 * ones]
         density = 1 + initial.density_amplitude * np.prod(np.sin(phases), axis=0)
         angle = initial.angle + initial.angle_amplitude * np.mean(np.cos(phases), axis=0)
         return Fields(np.asarray(initial.density * density), unit_vectors(angle))
     density = np.asarray(initial.density * ones)
     if isinstance(initial, Harmonic):
+        if (
+            problem.components == 3
+            and problem.model.family == "alignment"
+            and problem.domain.ndim < 3
+        ):
+            raise refuse("initial.kind", "harmonic", "is a state on the circle")
         theta = (np.arange(_HARMONIC_ANGLES) + 0.5) * (2 * math.pi / _HARMONIC_ANGLES)
         f = 1 + initial.amplitude * np.cos(initial.mode * theta)
         f *= 1 + initial.perturbation * np.cos(theta - rng.uniform(0, 2 * math.pi))
         f /= 2 * math.pi * f.mean()
-        values = np.broadcast_to(initial.density * f, (*(domain.cells or [1]), len(f)))
+        values = np.broadcast_to(initial.density * f, (*(ones.shape or [1]), len(f)))
         heading = ones[..., None] * (f @ unit_vectors(theta)) / f.sum()
         return Fields(density, heading, True, Distribution(values, {"theta": theta}))
     if initial.angle is not None:
         return Fields(density, unit_vectors(initial.angle * ones))
-    heading = _directions(rng, ones.size, max(2, domain.ndim)).reshape(*domain.cells, -1)
+    components, own = max(2, problem.components), range(*block[0].indices(2**62)) if block else [0]
+    kept = []  # Every rank draws the same numbers, a few rows at a time, and keeps its own.
+    for part in row_blocks(own[-1] + 1, 8 * components * math.prod(domain.cells[1:])):
+        drawn = _directions(rng, (part.stop - part.start) * math.prod(domain.cells[1:]), components)
+        mine = slice(max(0, own[0] - part.start), None), *block[1:]
+        kept.append(drawn.reshape(-1, *domain.cells[1:], components)[mine].copy())
+    heading = np.concatenate(kept).reshape(*ones.shape, components)
     return Fields(density, max(initial.perturbation, 1e-100) * heading, True)
 
 
-def _riemann(initial: Riemann, domain: Domain) -> Fields:
+def _riemann(initial: Riemann, problem: Problem, points: Any) -> Fields:
     """A cell that the jump cuts holds the mean of the two sides."""
-    axis, left, right = domain.axes.index(initial.axis), initial.left, initial.right
-    share = (initial.position - domain.points()[axis]) / domain.spacing[axis] + 0.5
-    share = np.clip(share, 0, 1).round(9)
+    domain, left, right = problem.domain, initial.left, initial.right
+    axis, lifted = domain.axes.index(initial.axis), bool(left.elevation or right.elevation)
+    if lifted and problem.components < 3:
+        raise InputError("initial: an elevation needs headings with three components")
+    share = np.clip((initial.position - points[axis]) / domain.spacing[axis] + 0.5, 0, 1).round(9)
     density = share * left.density + (1 - share) * right.density
     weight = np.divide(share * left.density, density, out=share.copy(), where=density > 0)[
         ..., None
     ]
-    x, y = (weight * unit_vectors(left.angle) + (1 - weight) * unit_vectors(right.angle)).T
-    return Fields(density, unit_vectors(np.arctan2(y, x).T))
+    first, second = (
+        unit_vectors(s.angle, s.elevation or 0.0 if lifted else None) for s in (left, right)
+    )
+    return Fields(density, normalised(weight * first + (1 - weight) * second))
 
 
 def _directions(rng: np.random.Generator, count: int, dimensions: int) -> np.ndarray:

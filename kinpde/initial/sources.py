@@ -25,13 +25,21 @@ from kinpde.store.reader import Result
 InitialFunction = Callable[..., Any]
 
 
-def load_start(problem: Problem, for_particles: bool, function: InitialFunction | None) -> Start:
-    """The initial data. A stored frame gives its own particles only if `for_particles`."""
+def load_start(
+    problem: Problem,
+    for_particles: bool,
+    function: InitialFunction | None,
+    block: tuple[slice, ...] = (),
+) -> Start:
+    """The initial data. A stored frame gives its own particles only if `for_particles`.
+
+    Named states and formulas are worked out on the `block` of cells alone, if one is given.
+    """
     initial, domain = problem.initial, problem.domain
     if isinstance(initial, Mixture):
         return initial
     if isinstance(initial, Formulas):
-        return from_formulas(initial, problem, for_particles)
+        return from_formulas(initial, problem, for_particles, block)
     if isinstance(initial, Function):
         if function is None:
             raise refuse(
@@ -43,9 +51,9 @@ def load_start(problem: Problem, for_particles: bool, function: InitialFunction 
                 value = dict(zip(("density", "angle"), value, strict=True))
             if not isinstance(value, Mapping):
                 raise InputError("must return (density, angle) or a dict of arrays")
-            return from_arrays(value, domain)
+            return from_arrays(value, domain, problem.components)
     if not isinstance(initial, File):
-        return fields_of(initial, domain, problem.seed)
+        return fields_of(initial, problem, block)
     path = Path(initial.path)
     try:
         with path.open("rb") as file:
@@ -57,7 +65,9 @@ def load_start(problem: Problem, for_particles: bool, function: InitialFunction 
         if result:
             return from_frame(result, initial, domain, for_particles)
         if signature in (b"\x93NUM", b"PK\x03\x04"):
-            return from_arrays(_with_defaults(_read_numpy(path, problem), initial), domain)
+            return from_arrays(
+                _with_defaults(_read_numpy(path, problem), initial), domain, problem.components
+            )
         return _from_table(read_columns(path, initial.decimal), initial, domain)
 
 
@@ -93,7 +103,7 @@ def _read_numpy(path: Path, problem: Problem) -> dict[str, Any]:
     if loaded.dtype.names:
         return {name.lower(): loaded[name] for name in loaded.dtype.names}
     cells, is_swarm = tuple(problem.domain.cells), problem.model.name == "swarm"
-    components = problem.domain.ndim if is_swarm else max(2, problem.domain.ndim)
+    components = problem.components
     if loaded.shape == cells:
         return {"density": loaded}
     if loaded.ndim and loaded.shape[:-1] == cells and not is_swarm:

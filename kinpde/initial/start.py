@@ -1,7 +1,7 @@
 """The three forms that initial data take before they meet a level."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -18,13 +18,24 @@ class Rows(Protocol):
 
 @dataclass
 class Distribution:
-    """f on the case's cells and on evenly spaced velocity axes: theta, theta and kappa, or v.
+    """f on the case's cells and on evenly spaced velocity axes: theta, theta and kappa, or v; or on
+    the sphere's nodes.
 
     A homogeneous problem counts as one row.
     """
 
     values: Rows
     axes: dict[str, np.ndarray]
+
+
+@dataclass
+class _BlockRows:
+    whole: Rows
+    block: tuple[slice, ...]
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        own = range(self.block[0].start, self.block[0].stop)[rows]
+        return self.whole[own.start : own.stop][(slice(None), *self.block[1:])]
 
 
 @dataclass
@@ -42,6 +53,22 @@ class Fields:
     kappa: np.ndarray | None = None  # the concentration, where it was given
     fold: int = 1  # 2 if headings gather about both ends of an axis
     grid: Domain | None = None  # finer than the case's, for sampling particles
+    block: tuple[slice, ...] = ()  # if the arrays hold only these cells of the grid
+
+    def part(self, block: tuple[slice, ...]) -> "Fields":
+        """The same on one rank's cells."""
+        if self.block or not block:
+            return self
+        kappa = None if self.kappa is None else self.kappa[block]
+        f = self.f and Distribution(_BlockRows(self.f.values, block), self.f.axes)
+        return replace(
+            self,
+            density=self.density[block],
+            heading=self.heading[block],
+            f=f,
+            kappa=kappa,
+            block=block,
+        )
 
     def concentration(self, temperature: float, sphere: bool = False) -> np.ndarray:
         """Per cell, κ of the law exp(κ cos(θ − θ̄)) that has this polarisation."""
@@ -66,9 +93,23 @@ class Sample:
 Start = Fields | Sample | Mixture
 
 
-def unit_vectors(angle: np.ndarray | float) -> np.ndarray:
-    """(cos, sin) on a new last axis."""
-    return np.stack([np.cos(angle), np.sin(angle)], axis=-1)
+def unit_vectors(angle: np.ndarray | float, elevation: Any = None) -> np.ndarray:
+    """(cos, sin) on a new last axis; with an `elevation` above the plane, three components."""
+    if elevation is None:
+        return np.stack([np.cos(angle), np.sin(angle)], axis=-1)
+    level = np.cos(elevation)
+    return np.stack(
+        np.broadcast_arrays(level * np.cos(angle), level * np.sin(angle), np.sin(elevation)),
+        axis=-1,
+    )
+
+
+def normalised(vectors: np.ndarray) -> np.ndarray:
+    """Unit vectors. Where there is no direction, they point along x."""
+    if vectors.shape[-1] == 2:
+        return unit_vectors(np.arctan2(vectors[..., 1], vectors[..., 0]))
+    size = np.hypot.reduce(vectors, axis=-1, keepdims=True)
+    return np.where(size > 0, vectors / np.where(size > 0, size, 1), [1.0, 0.0, 0.0])
 
 
 def with_components(vectors: np.ndarray, count: int) -> np.ndarray:

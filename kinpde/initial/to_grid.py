@@ -1,15 +1,15 @@
 """Initial data for the kinetic and the macroscopic solver of an alignment model."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from kinpde.domain.box import Domain
 from kinpde.errors import InputError
-from kinpde.grid.velocity.circle import VelocitySpace
 from kinpde.initial.among_walls import require_clear
 from kinpde.initial.shapes import sample_mixture
-from kinpde.initial.start import Fields, Start, measured_fields, with_components
+from kinpde.initial.start import Fields, Start, measured_fields, normalised, with_components
 from kinpde.models.initial import Mixture
 from kinpde.particles.state import bin_particles
 
@@ -45,23 +45,27 @@ def as_fields(start: Start, domain: Domain) -> Fields:
     return measured_fields(sums[..., 0], sums[..., 1:])
 
 
-def density_and_angle(start: Start, domain: Domain) -> tuple[np.ndarray, np.ndarray]:
-    """The macroscopic state: the density and the direction of the flux."""
-    fields = as_fields(start, domain)
-    heading = with_components(fields.heading, 2)
-    return fields.density, np.arctan2(heading[..., 1], heading[..., 0])
+def density_and_heading(
+    start: Start, domain: Domain, components: int, block: tuple[slice, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The macroscopic state on a block of cells: the density and the direction of the flux."""
+    fields = as_fields(start, domain).part(block)
+    return fields.density, normalised(with_components(fields.heading, components))
 
 
 def distribution_rows(
-    start: Start, domain: Domain, space: VelocitySpace, temperature: float
+    start: Start, domain: Domain, space: Any, temperature: float, block: tuple[slice, ...]
 ) -> Callable[[slice], np.ndarray]:
-    """A function from rows along x to f there, so that no rank makes the whole of it.
+    """A function from a block's rows along x to f there, so that the whole of it is never made.
 
     Without a given f, each cell gets the von Mises law with its density and flux, but none that is
-    sharper than both the equilibrium and what the angles resolve.
+    sharper than both the equilibrium and what the headings resolve.
     """
-    fields = as_fields(start, domain)
-    if (given := fields.f) and "theta" in given.axes:
+    fields, components = as_fields(start, domain).part(block), space.velocities.shape[1]
+    if (given := fields.f) and "node" in given.axes and components == 3:
+        old = type(space)(len(given.axes["node"]))
+        return lambda rows: space.converted(np.asarray(given.values[rows], float), old)
+    if given and "theta" in given.axes and components == 2:
         kappa = given.axes.get("kappa")
 
         def from_given(rows: slice) -> np.ndarray:
@@ -74,14 +78,14 @@ def distribution_rows(
             return space.from_values(np.swapaxes(values, -1, -2), kappa)
 
         return from_given
-    sharpest = max(1 / temperature, space.n_theta**2 / 64) * (1 + 1e-9)
-    concentration = fields.concentration(temperature)
+    concentration = fields.concentration(temperature, components == 3)
     if fields.kappa is None:
-        concentration = np.minimum(concentration, sharpest)
-    density, angle, concentration = np.atleast_1d(*density_and_angle(fields, domain), concentration)
-
+        concentration = np.minimum(concentration, max(1 / temperature, space.sharpest) * (1 + 1e-9))
+    density, concentration = np.atleast_1d(fields.density, concentration)
+    heading = np.atleast_2d(with_components(fields.heading, components))
+    heading = normalised(heading) if components == 3 else heading
     return lambda rows: space.von_mises(
-        density[rows], angle[rows], concentration[rows], fields.fold
+        density[rows], heading[rows], concentration[rows], fields.fold
     )
 
 

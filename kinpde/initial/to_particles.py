@@ -138,7 +138,7 @@ def _sample_fields(
     """Unit velocities from f, or else from the von Mises–Fisher law of each cell."""
     domain = fields.grid or problem.domain
     cells, position, mass = _sample_cells(density, domain, count, rng)
-    if fields.f and "theta" in fields.f.axes:
+    if fields.f and "theta" in fields.f.axes and (dimensions == 2 or domain.ndim == 3):
         angle, *curvature = _sample_velocity_axes(fields.f, cells, domain, rng).T
         direction = with_components(unit_vectors(angle), dimensions)
         return Sample(position, direction, mass, curvature=curvature[0] if curvature else None)

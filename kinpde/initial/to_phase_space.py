@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from kinpde.compute.blocks import Blocks
 from kinpde.compute.ranks import Ranks
 from kinpde.domain.regrid import regrid
 from kinpde.errors import InputError, refuse
@@ -18,7 +19,7 @@ def phase_density(
 ) -> tuple[np.ndarray, float]:
     """This rank's cell averages f(x, v) of a swarm on a line, and the mass beyond the grid."""
     domain, dv = problem.domain, v[1] - v[0]
-    own, faces = ranks.own(domain.cells[0]), np.r_[v - dv / 2, v[-1] + dv / 2]
+    own, faces = Blocks(domain.cells, ranks).own[0], np.r_[v - dv / 2, v[-1] + dv / 2]
     edges = domain.edges()[0][own.start : own.stop + 1]
     if isinstance(start, Fields) and start.f and "v" in start.f.axes:
         old = start.f.axes["v"]

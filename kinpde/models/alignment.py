@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
 from kinpde.coefficients.vicsek_gci import Coefficients
 from kinpde.core.section import NonNegative, Positive
+from kinpde.errors import refuse
 from kinpde.models.base import Model
 from kinpde.models.law import Law
 from kinpde.models.potentials import AnyPotential
@@ -60,8 +61,29 @@ class Alignment(Model):
     radius: Positive | None = None
     potential: AnyPotential | None = None
 
+    components: Literal[2, 3] | None = None
+    _axes: int = 0  # of the domain that it is posed on
+
+    fixed: ClassVar[tuple[str, ...]] = ("components",)
     family: ClassVar[str] = "alignment"
     temperature_keys: ClassVar[str]  # as a message names them
+
+    @property
+    def dimensions(self) -> int:
+        """The components of a heading: 2 on the circle, 3 on the sphere."""
+        return self.components or max(2, self._axes)
+
+    def pose(self, axes: int) -> None:
+        """Learn the domain's number of axes, and refuse what has no meaning there."""
+        self._axes = axes
+        if self.dimensions < axes:
+            raise refuse("model.components", self.components, "must be 3 in a domain of three axes")
+        if self.dimensions == 3:
+            self._check_sphere()
+
+    def _check_sphere(self) -> None:
+        what = "curvature control" if self.curvature else self.name
+        raise refuse("model.name", self.name, f"{what} is a model in the plane")
 
     @property
     def temperature(self) -> float:

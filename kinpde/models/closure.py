@@ -33,6 +33,9 @@ def refuse_without_closure(law: Law) -> None:
     ending = "has no macroscopic system in density and direction; use the solver kinetic"
     if law.fold != 1:
         raise refuse("model.symmetry", "nematic", ending)
+    if law.components == 3 and (law.names or law.tumble):
+        reason = "macro takes formulas and tumbling only with two; use the solver kinetic"
+        raise refuse("model.components", 3, reason)
     if law.spin:
         raise refuse("model.spin", law.spin, ending)
     if not law.rate:

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import special
 
+from kinpde.coefficients.vicsek_gci import mean_cosine
 from kinpde.models.law import CROWD, Law
 
 _ORDERS = np.r_[np.geomspace(1e-7, 1 / 64, 12, endpoint=False), np.linspace(1 / 64, 1, 64)]
@@ -31,15 +31,6 @@ def order_of(law: Law, rate: np.ndarray, sigma: np.ndarray) -> np.ndarray:
             pull = rate * (square / (2 * j + 1) if sphere else j * p / 2)
             ratio = pull / (sigma * square + law.tumble + pull * ratio)
     return ratio
-
-
-def mean_cosine(kappa: np.ndarray, sphere: bool = False) -> np.ndarray:
-    """⟨cos θ⟩ under exp(κ cos θ)."""
-    if not sphere:
-        return special.i1e(kappa) / special.i0e(kappa)
-    large = np.maximum(kappa, 0.03)
-    series = kappa / 3 - kappa**3 / 45 + 2 * kappa**5 / 945
-    return np.where(kappa < 0.03, series, 1 / np.tanh(large) - 1 / large)
 
 
 def excess(law: Law, variables: Mapping[str, Any], order: np.ndarray) -> np.ndarray:

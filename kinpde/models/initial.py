@@ -18,10 +18,11 @@ _MODERATE = Field(le=1e100)  # Solvers square the momentum.
 
 
 class Side(Section):
-    """An equilibrium: its density and the angle of its mean direction."""
+    """An equilibrium: its density, the angle of its mean direction, and that above the plane."""
 
     density: Annotated[NonNegative, _MODERATE]
     angle: Real
+    elevation: Real | None = None
 
 
 class Riemann(Section):

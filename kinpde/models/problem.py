@@ -81,6 +81,12 @@ class Problem(Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         domain, initial = self.domain, self.initial
+        if isinstance(self.model, Alignment):
+            self.model.pose(domain.ndim)
+            if domain.walls and self.components == 3:
+                raise InputError(
+                    "domain.walls: curved walls are offered only with model.components = 2"
+                )
         for key, vector in self._vectors().items():
             if len(vector) != domain.ndim:
                 raise refuse(key, vector, f"needs one entry for each of {domain.ndim} axes")
@@ -113,7 +119,9 @@ class Problem(Section):
     @property
     def components(self) -> int:
         """How many a velocity has."""
-        return self.domain.ndim if self.model.family == "swarm" else max(2, self.domain.ndim)
+        if isinstance(self.model, Alignment):
+            return self.model.dimensions
+        return self.domain.ndim if self.model.family == "swarm" else 2
 
     def _vectors(self) -> dict[str, list[float]]:
         """Every setting that must have one entry per axis."""

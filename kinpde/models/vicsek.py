@@ -42,11 +42,17 @@ class Vicsek(Steering):
             raise refuse("model.spin", self.spin, "is infinitely fast at model.epsilon = 0")
         return self
 
+    def _check_sphere(self) -> None:
+        if self.spin:
+            raise refuse("model.spin", self.spin, "has no axis to turn about on the sphere")
+        if self.symmetry != "polar":
+            raise refuse("model.symmetry", self.symmetry, "is offered only with two components")
+
     @property
     def terms(self) -> Law:
         """The law, also if it is the plain one."""
         fold = 1 + (self.symmetry == "nematic")
-        return Law(self.sigma, self.rate, self.speed, fold, self.spin, self.tumble)
+        return Law(self.sigma, self.rate, self.speed, fold, self.spin, self.tumble, self.dimensions)
 
     @property
     def law(self) -> Law | None:
@@ -77,7 +83,7 @@ class Vicsek(Steering):
     def coefficients(self) -> Coefficients:
         """At unit speed, for a law of numbers."""
         if self.is_von_mises:
-            return vicsek(self.temperature)
+            return vicsek(self.temperature, self.dimensions)
         own = closure(replace(self.terms, speed=1.0), np.ones(1))
         return Coefficients(own.c1.item(), own.c2.item(), own.pressure.item())
 

@@ -29,6 +29,38 @@ def angle(result: Result, frame: int) -> Curve:
     return result["x"], np.where(z != 0, middle + np.angle(z * np.exp(-1j * middle)), np.nan)
 
 
+def elevation(result: Result, frame: int) -> Curve:
+    """The angle of the flux above the xy plane, along x."""
+    flux = result.read("flux", frame)
+    flux = flux.reshape(len(flux), -1, flux.shape[-1]).mean(axis=1)
+    if flux.shape[1] < 3:
+        return None
+    return result["x"], np.arctan2(flux[:, 2], np.hypot(flux[:, 0], flux[:, 1]))
+
+
+def _on_the_sphere(result: Result, frame: int, flux: np.ndarray) -> Curve:
+    """f per solid angle, over the angle from the mean direction."""
+    mean = flux / (np.linalg.norm(flux) or 1)
+    if _stores_f(result, frame, "node"):
+        rows = [(n,) for n in range(result.shapes["f"][1])] if "y" in result else [()]
+        f = np.sum(
+            [result.read("f", frame, *row).reshape(-1, len(result["node"])).sum(0) for row in rows],
+            0,
+        )
+        angles = np.arccos(np.clip(result["nodes"] @ mean, -1, 1))
+        return np.sort(angles), (f * _mass(result, frame) / (f @ result["weights"]))[
+            np.argsort(angles)
+        ]
+    if has_frame(result, "velocity", frame):
+        velocity = result.read("velocity", frame)
+        cos = velocity @ mean / np.linalg.norm(velocity, axis=1)
+        edges = np.linspace(0, math.pi, 31)
+        counts = np.histogram(np.arccos(np.clip(cos[np.isfinite(cos)], -1, 1)), edges)[0]
+        areas = -2 * math.pi * np.diff(np.cos(edges))
+        return (edges[1:] + edges[:-1]) / 2, _mass(result, frame) * counts / (counts.sum() * areas)
+    return None
+
+
 def nematic(result: Result, frame: int) -> Curve:
     """|∫ e^(2iθ) f dθ|/ρ along x, after averaging over any other axes."""
     doubled, mass = result.read("nematic", frame), density(result, frame)
@@ -65,6 +97,8 @@ def _stores_f(result: Result, frame: int, axis: str) -> bool:
 def distribution(result: Result, frame: int) -> Curve:
     """The distribution of headings about the mean direction."""
     flux = result.read("flux", frame)
+    if flux.shape[-1] == 3:
+        return _on_the_sphere(result, frame, flux.reshape(-1, 3).sum(axis=0))
     mean = np.angle(flux.reshape(-1, flux.shape[-1]).sum(axis=0)[:2] @ [1, 1j][: flux.shape[-1]])
     if _stores_f(result, frame, "theta") and (curve := _marginal(result, frame, "theta")):
         theta = (curve[0] - mean + math.pi) % (2 * math.pi) - math.pi
@@ -121,6 +155,9 @@ def von_mises(result: Result, frame: int) -> Curve:
         return None
     theta = np.linspace(-math.pi, math.pi, 400, endpoint=False)
     law = np.exp((np.cos(theta) - 1) / model.temperature)
+    if result.shapes["flux"][-1] == 3:
+        area = -2 * math.pi * model.temperature * math.expm1(-2 / model.temperature)
+        return theta[200:], law[200:] * _mass(result, frame) / area
     return theta, law * _mass(result, frame) / (2 * math.pi * law.mean())
 
 

@@ -36,10 +36,15 @@ def _frame_plane(ax: Any, result: Result, plane: tuple[int, int]) -> list[np.nda
     return edges
 
 
-def _projected(result: Result, name: str, frame: int, plane: tuple[int, int]) -> np.ndarray:
-    """A field integrated over the axis that a plane lacks."""
+def _projected(
+    result: Result, name: str, frame: int, plane: tuple[int, int], sliced: bool = False
+) -> np.ndarray:
+    """A field integrated over the axis that a plane lacks, or `sliced` through its middle."""
     values, domain = result.read(name, frame), domain_of(result)
-    if domain.ndim == 3:
+    if sliced:
+        count = domain.cells[3 - sum(plane)]
+        values = values.take([(count - 1) // 2, count // 2], 3 - sum(plane)).mean(3 - sum(plane))
+    elif domain.ndim == 3:
         values = values.sum(axis=3 - sum(plane)) * domain.spacing[3 - sum(plane)]
     return values[..., list(plane)] if name.endswith("flux") else values
 
@@ -94,11 +99,12 @@ def density_map(
     top: float | None,
     plane: tuple[int, int] = (0, 1),
     of: str = "",
+    sliced: bool = False,
 ) -> None:
     """Density, with arrows of the mean velocity; the leaders' arrows, if there are any."""
     edges, density = (
         _frame_plane(ax, result, plane),
-        _projected(result, f"{of}density", frame, plane),
+        _projected(result, f"{of}density", frame, plane, sliced),
     )
     if top is None:
         _zoom(ax, result, edges, _projected(result, "density", frame, plane))
@@ -108,7 +114,7 @@ def density_map(
     _image(ax, edges[0], edges[1], density, label, cmap="viridis", vmin=0, vmax=vmax)
     led = of or ("leader_flux" in result and result.read("diagnostics/leader_fraction", frame) > 0)
     moving = [
-        _projected(result, "leader_" * bool(led) + name, frame, plane)
+        _projected(result, "leader_" * bool(led) + name, frame, plane, sliced)
         for name in ("density", "flux")
     ]
     _arrows(ax, edges, moving[0], moving[1], color="#E69F00" if led else "white")
@@ -187,7 +193,7 @@ def phase_space(ax: Any, result: Result, frame: int, top: float | None) -> None:
     domain = domain_of(result)
     name = "v" if result.case["model"]["name"] == "swarm" else "theta"
     ax.set(xlabel="$x$", ylabel="$v$" if name == "v" else "$θ$")
-    if has_frame(result, "f", frame):
+    if has_frame(result, "f", frame) and name in result:
         x, y, f = result["x"], result[name], result.read("f", frame)
         f = f.sum(axis=-1) * np.diff(result["kappa"])[0] if f.ndim == 3 else f
         occupied = y[f.max(axis=0) > 1e-3 * f.max()]

@@ -38,6 +38,7 @@ class Map:
 _PANELS: dict[str, Overlay | Map] = {
     "density": Overlay(curves.density, "x", "$x$", "density $ρ$"),
     "angle": Overlay(curves.angle, "x", "$x$", "angle $θ$"),
+    "elevation": Overlay(curves.elevation, "x", "$x$", "elevation"),
     "distribution": Overlay(
         curves.distribution, "flux", r"$θ - \bar{θ}$", "$f$", ("von Mises", curves.von_mises)
     ),
@@ -56,6 +57,10 @@ _PANELS: dict[str, Overlay | Map] = {
     "map": Map(maps.density_map, "y"),
     "map_xz": Map(partial(maps.density_map, plane=(0, 2)), "z"),
     "map_yz": Map(partial(maps.density_map, plane=(1, 2)), "z"),
+    **{
+        f"slice_{name}": Map(partial(maps.density_map, plane=plane, sliced=True), "z")
+        for name, plane in (("xy", (0, 1)), ("xz", (0, 2)), ("yz", (1, 2)))
+    },
     "leader_map": Map(partial(maps.density_map, of="leader_"), "leader_density"),
     "angle_map": Map(maps.angle_map, "y"),
     "particles": Map(maps.particles, "y"),

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from kinpde.case.plan import Run
+from kinpde.compute.blocks import Blocks, best_split
 from kinpde.compute.ranks import SERIAL, Ranks
 from kinpde.core.code import Code
 from kinpde.core.own_operator import OwnOperator
@@ -85,16 +86,30 @@ class Blueprint:
         problem = self.run.problem
         for_particles = self.run.recipe.level == "particle" or problem.model.name == "swarm"
         with blaming(self.run.origin):
-            start = self._loaded or load_start(problem, for_particles, self.own.initial)
+            start = self._loaded or load_start(
+                problem, for_particles, self.own.initial, self._block()
+            )
         if isinstance(problem.initial, File | Function):
             self._loaded = start
         return start
 
+    def _block(self) -> tuple[slice, ...]:
+        """The cells on which a grid solver's rank needs its initial data; () stands for all."""
+        problem, size = self.run.problem, self.ranks.size
+        on_a_grid = self.run.recipe.level != "particle" and problem.model.family == "alignment"
+        if size > 1 and on_a_grid and best_split(problem.domain.cells, size):
+            return Blocks(problem.domain.cells, self.ranks).own
+        return ()
+
     def solver(self, blank: bool = False) -> Solver:
         """The solver at time zero, or a `blank` one for a saved state to be copied into."""
         problem, recipe = self.run.problem, self.run.recipe
-        cells = problem.domain.cells
-        start = Fields(np.ones(cells), np.zeros((*cells, 2))) if blank else self._load_start()
+        cells = [part.stop - part.start for part in self._block()] or problem.domain.cells
+        start = (
+            Fields(np.ones(cells), np.zeros((*cells, 2)), block=self._block())
+            if blank
+            else self._load_start()
+        )
         start = start if blank else under_law(start, problem)
         with blaming(f"{self.run.origin}: run {self.run.label}"):
             self._check_resources()
@@ -119,10 +134,10 @@ class Blueprint:
                 f"this solver is not distributed, so it cannot use {size} MPI ranks. Run it "
                 "without mpiexec, or spread many such runs over ranks with kinpde.sweep"
             )
-        if size > 1 and cells[0] < 2 * size:
-            raise refuse(
-                "domain.cells", cells, f"{size} ranks need at least {2 * size} cells along x"
-            )
+        if size > 1 and not best_split(cells, size):
+            most = next(count for count in range(size, 0, -1) if best_split(cells, count))
+            reason = f"cannot be cut into {size} blocks of two cells or more; use {most} ranks"
+            raise refuse("domain.cells", cells, reason)
 
 
 def without_paths(table: dict[str, Any]) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from kinpde.core.splitting import Clock, Observer, Solver, Variable, diagnostics
 from kinpde.diagnostics.own import by_name
 from kinpde.errors import Fault, InputError, RunError, give_notice, refuse
 from kinpde.runs.blueprint import Blueprint
+from kinpde.store.files import whole_shape
 
 
 class Stepper:
@@ -84,10 +85,12 @@ class Stepper:
     def _field(self, name: str) -> np.ndarray:
         if name not in (frame := self._look()):
             raise AttributeError(f"this solver has no {name}")
-        parts = [frame[name].values]
-        if frame[name].split:
-            return np.concatenate(self._blueprint.ranks.gather(parts[0]))
-        return np.array(parts[0])
+        variable, ranks = frame[name], self._blueprint.ranks
+        whole = np.empty(whole_shape(variable, ranks))
+        own = variable.split, variable.values
+        for block, values in ranks.gather(own) if variable.split else [own]:
+            whole[block] = values
+        return whole
 
     def _look(self) -> dict[str, Variable]:
         """The present frame. Looking changes no later step, so a lagging operator is undone."""

@@ -37,6 +37,13 @@ class Setting:
     ranks: Ranks
     pair_force: Any = None
 
+    @property
+    def block(self) -> tuple[slice, ...]:
+        """This rank's cells of a grid."""
+        from kinpde.compute.blocks import Blocks
+
+        return Blocks(self.problem.domain.cells, self.ranks).own
+
 
 class Recipe(Section):
     """The keys of a solver file. A subclass that gives `method` a default is a method."""

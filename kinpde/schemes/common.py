@@ -46,7 +46,13 @@ class GridRecipe(Recipe):
         """Refuse a grid that is too large for this machine."""
         cells = problem.domain.cells
         padded = math.prod(count + 4 for count in cells) if cells else 16
-        memory.require(8 * padded * (values_per_cell / world().size + 8), "domain.cells", cells)
+        size, advice = 8 * padded * (values_per_cell + 8) / world().size, ""
+        if cells:
+            scale = 0.9 * (memory.capacity() / size) ** (1 / len(cells))
+            advice = (
+                f"{[max(1, int(min(scale, 1) * (count + 4)) - 4) for count in cells]} would fit"
+            )
+        memory.require(size, "domain.cells", cells, advice)
 
     def assemble(self, state: GridState, operators: list[Operator]) -> Solver:
         """Put a solver together, and refuse a step that one of its operators cannot take."""

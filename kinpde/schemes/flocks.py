@@ -50,10 +50,6 @@ class Aligning(ParticleRecipe):
             )
         if not model.epsilon:
             raise refuse("model.epsilon", 0, "particles have no such limit; use kinetic or macro")
-        if model.curvature and domain.ndim == 3:
-            raise refuse("domain.cells", domain.cells, "curvature control is a model in the plane")
-        if (model.law or not model.is_von_mises) and domain.ndim == 3:
-            raise refuse("domain.cells", domain.cells, f"{model.name} is a model in the plane")
         if domain.ndim and (not model.law or model.law.needs_neighbours):
             radius = check_radius(model.radius, problem)
             if self.strip_width and self.strip_width < 2 * radius:
@@ -80,7 +76,11 @@ class Aligning(ParticleRecipe):
         assert isinstance(model, Alignment)
         law = model.law
         radius = model.radius if domain.ndim and (not law or law.needs_neighbours) else None
-        box = box_of(domain, 2, self.strip_width or _STRIP_RADII * (radius or 1 / _STRIP_RADII))
+        box = box_of(
+            domain,
+            model.dimensions,
+            self.strip_width or _STRIP_RADII * (radius or 1 / _STRIP_RADII),
+        )
         feeds: dict[tuple[int, int], Any] = {
             (axis, int(high)): InflowFeed(problem, box, axis, high, side)
             for axis, high, side in domain.each_side()

@@ -35,7 +35,7 @@ class _Macro(GridRecipe):
     pressure: Positive | None = None
 
     family: ClassVar[str] = "alignment"
-    dimensions: ClassVar[tuple[int, ...]] = (1, 2)
+    dimensions: ClassVar[tuple[int, ...]] = (1, 2, 3)
     takes_any_boundary: ClassVar[bool] = True
     values_per_cell: ClassVar[int]
 
@@ -77,11 +77,14 @@ class _Macro(GridRecipe):
     def build(self, setting: Setting) -> Solver:
         from kinpde.grid.macro.shocks import strong_shocks, unsettled_collisions
         from kinpde.grid.macro.state import ExternalForce, MacroState
-        from kinpde.initial.to_grid import density_and_angle
+        from kinpde.initial.to_grid import density_and_heading
 
         model, domain = setting.problem.model, setting.problem.domain
         assert isinstance(model, Alignment)
-        start, law = density_and_angle(setting.start, domain), model.law
+        start, law = (
+            density_and_heading(setting.start, domain, model.dimensions, setting.block),
+            model.law,
+        )
         state: MacroState
         if law and law.names:  # No conservative form is known, so only paths serve.
             from kinpde.grid.macro.law_state import LawMacroState
@@ -94,7 +97,7 @@ class _Macro(GridRecipe):
             state = MacroState(domain, self.coefficients(model), *start, setting.ranks)
             if law:
                 state.speed = float(law.speed)
-                state.own_mobility = closure(law, np.ones(1)).mobility.item() * bool(law.tumble)
+                state.own_mobility = closure(law, np.ones(1)).mobility.item() if law.tumble else 0.0
             scheme, doubt = self.scheme(state, model), self.shock_doubt(model)
         force: list[Operator] = [ExternalForce(state, model.potential)] if model.potential else []
         solver = self.assemble(state, [*force, scheme])
@@ -127,7 +130,7 @@ class Relaxation(_Macro):
     def shock_doubt(self, model: Alignment) -> tuple[float, str] | None:
         if (self.c1, self.c2, self.pressure) != (None, None, None):
             return _STRONG_TURN, "leave out solver.c1, c2 and pressure, which have no kinetic flux"
-        if not model.is_von_mises:
+        if not model.is_von_mises or model.dimensions == 3:
             return _STRONG_TURN, "use kinetic at epsilon = 0"
         if self.flux != "half_range":
             return _STRONG_TURN, 'set solver.flux = "half_range", or use kinetic at epsilon = 0'
@@ -158,6 +161,11 @@ class PathConservative(_Macro):
     method: Literal["path"] = "path"
 
     values_per_cell: ClassVar[int] = 60
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if problem.components == 3:
+            raise refuse("model.components", 3, "paths in the angle need two; use the solver macro")
 
     def shock_doubt(self, model: Alignment) -> tuple[float, str] | None:
         return _WEAK_TURN, "use the solver macro"

@@ -14,6 +14,7 @@ from kinpde.core.section import PositiveCount
 from kinpde.core.splitting import Doubt, Solver
 from kinpde.errors import refuse
 from kinpde.models.alignment import Alignment
+from kinpde.models.law import Law
 from kinpde.models.problem import Problem
 from kinpde.models.vicsek import Vicsek
 from kinpde.schemes import Setting
@@ -24,12 +25,14 @@ if TYPE_CHECKING:
     from kinpde.domain.box import Domain
     from kinpde.grid.kinetic.state import KineticState
     from kinpde.grid.transport import Transport
-    from kinpde.grid.velocity.circle import VelocitySpace
+    from kinpde.grid.velocity.sphere import Sphere
 
-    _Layout = tuple[Domain, VelocitySpace, Callable[[slice], Any], Ranks]
+    _Layout = tuple[Domain, Any, Callable[[slice], Any], Ranks]
 
 # The equilibrium's highest Fourier mode may be at most this share of its mean.
 _UNRESOLVED = 0.03
+# On the sphere, the default makes it this small.
+_ACCURATE, _FEWEST_HEADINGS = 2e-4, 146
 # The published scheme divides by √M, which amplifies round-off by exp(1/σ).
 _SMALLEST_PUBLISHED_SIGMA = 0.05
 _HOMOGENEOUS_DT = 0.05
@@ -38,7 +41,7 @@ _UNPROJECTED_DRIFT = 0.01
 
 
 class Spectral(GridRecipe):
-    """Transport and collision. `n_hermite` serves curvature control alone."""
+    """Transport and collision. `n_hermite` serves curvature control, and `headings` the sphere."""
 
     level: Literal["kinetic"] = "kinetic"
     method: Literal["spectral"] = "spectral"
@@ -47,10 +50,11 @@ class Spectral(GridRecipe):
     projection: bool = True
     n_theta: Annotated[PositiveCount, Field(ge=4, multiple_of=2)] = 32
     n_hermite: Annotated[PositiveCount, Field(ge=3, le=128)] = 12
+    headings: PositiveCount | None = None
     non_local: bool = Field(default=False, alias="nonlocal")
 
     family: ClassVar[str] = "alignment"
-    dimensions: ClassVar[tuple[int, ...]] = (0, 1, 2)
+    dimensions: ClassVar[tuple[int, ...]] = (0, 1, 2, 3)
     takes_any_boundary: ClassVar[bool] = True
     takes_walls: ClassVar[bool] = True
 
@@ -75,11 +79,55 @@ class Spectral(GridRecipe):
                 "the exponential step always projects; use kinetic_implicit or kinetic_explicit"
             )
             raise refuse("solver.projection", False, reason)
+        if model.dimensions == 3:
+            count = self._sphere(model).size
+            return self.require_memory(problem, count + 12 + 60 * self.non_local)
+        if self.headings:
+            raise refuse(
+                "solver.headings", self.headings, "is for three components; set solver.n_theta"
+            )
         size = self.n_theta * (self.n_hermite if model.curvature else 1)
         memory.require(300.0 * size**2, "solver.n_theta", self.n_theta)
         self.require_memory(problem, size + 40 * self.non_local)
 
+    def _sphere(self, model: Alignment) -> Sphere:
+        """By default the nodes follow σ. Where the crowd decides it, the run is watched instead."""
+        from kinpde.grid.velocity.sphere import DEGREES, Sphere, headings_for
+
+        if self.n_theta != Spectral.model_fields["n_theta"].default:
+            raise refuse(
+                "solver.n_theta", self.n_theta, "is for two components; set solver.headings"
+            )
+        if self.transport == "upwind":
+            raise refuse("solver.transport", "upwind", "is for two components")
+        known = not model.law or (model.law.is_constant and model.law.rate)
+        least, accurate = (
+            headings_for(model.temperature if known else 0.2, tail)
+            for tail in (_UNRESOLVED, _ACCURATE)
+        )
+        if not least:
+            raise refuse(
+                "model.sigma",
+                model.temperature,
+                "is too small for any quadrature on the sphere; use macro or particles",
+            )
+        wanted = self.headings or max(_FEWEST_HEADINGS, accurate or max(DEGREES))
+        if not (count := next((n for n in DEGREES if n >= wanted), None)):
+            raise refuse("solver.headings", wanted, f"may be at most {max(DEGREES)}")
+        if known and count < least:
+            reason = f"too few for model.sigma = {model.temperature:g}; use at least {least}"
+            raise refuse(
+                "solver.headings", wanted, f"{reason}, or {accurate or max(DEGREES)} for accuracy"
+            )
+        return Sphere(count)
+
+    def pinned(self, problem: Problem) -> dict[str, Any]:
+        assert isinstance(problem.model, Alignment)
+        return {"headings": self._sphere(problem.model).size} if problem.components == 3 else {}
+
     def _check_published(self, model: Alignment) -> None:
+        if model.dimensions == 3:
+            raise refuse("model.components", 3, "does not fit the published schemes; use kinetic")
         if not isinstance(model, Vicsek):  # They are written in its own basis.
             raise refuse(
                 "model.name", model.name, "does not fit the published schemes; use kinetic"
@@ -129,11 +177,14 @@ class Spectral(GridRecipe):
 
         model, domain = setting.problem.model, setting.problem.domain
         assert isinstance(model, Alignment)
-        self._check_resolution(model)
-        space = VelocitySpace(self.n_theta)
+        space: Any = VelocitySpace(self.n_theta)
+        if model.dimensions == 3:
+            space = self._sphere(model)
+        else:
+            self._check_resolution(model)
         if model.curvature:
             space = VelocitySpace(self.n_theta, self.n_hermite, model.curvature.spread)
-        initial = distribution_rows(setting.start, domain, space, model.temperature)
+        initial = distribution_rows(setting.start, domain, space, model.temperature, setting.block)
         make = self._uniformly_accurate if self.collision == "exponential" else self._published
         solver = make(model, (domain, space, initial, setting.ranks))
         assert isinstance(solver.state, KineticState)
@@ -141,7 +192,11 @@ class Spectral(GridRecipe):
         if not domain.ndim:
             solver.dt = self.dt or _HOMOGENEOUS_DT
         # The published basis holds the equilibrium exactly, so only transport needs more angles.
-        if domain.ndim or self.collision == "exponential":
+        if model.dimensions == 3:
+            from kinpde.grid.kinetic.sphere import unresolved
+
+            solver.doubts.append(partial(unresolved, solver.state))
+        elif domain.ndim or self.collision == "exponential":
             solver.doubts.append(Resolution(solver.state, model.temperature))
         return solver
 
@@ -159,13 +214,23 @@ class Spectral(GridRecipe):
             from kinpde.grid.walls.kinetic import WalledTransport
 
             return WalledTransport(state, self.safety)
-        if general or any(side.closed and not side.rule for _, _, side in state.domain.each_side()):
+        if (
+            general
+            or state.components == 3
+            or any(side.closed and not side.rule for _, _, side in state.domain.each_side())
+        ):
             from kinpde.grid.general_transport import GeneralTransport
 
             return GeneralTransport(state, space.velocities, space.weights, self.safety)
         return Transport(state, space.velocities, space.weights, order, self.safety)
 
-    def _collision(self, model: Alignment, space: VelocitySpace, local: bool) -> Any:
+    def _collision(self, model: Alignment, space: Any, local: bool) -> Any:
+        if model.dimensions == 3:
+            from kinpde.grid.kinetic.sphere import SphereCollision
+
+            return SphereCollision(
+                model.law or Law(model.temperature, components=3), space, model.epsilon, local
+            )
         if (law := model.law) and (not law.turns_as_vicsek or "flux" in law.names):
             from kinpde.grid.kinetic.law_collision import LawCollision
 
@@ -197,7 +262,8 @@ class Spectral(GridRecipe):
             state.find_frames = frames = NeighbourhoodFrames(state, radius)
             doubts.append(frames.doubts)
         transport = self._transport(state, bool(law and names_in(law.speed) - {"t"}))
-        flight = turning = None
+        flight: Flight | None = None
+        turning: Any = None
         if law and isinstance(state, LawState):
             state.felt = frames.sum_over if radius else None
             state.take_law(law)
@@ -206,7 +272,11 @@ class Spectral(GridRecipe):
                 flight = Flight(
                     state, transport, self.safety, model.epsilon, 0.0 if self.dt else 1.0
                 )
-        if model.potential:
+        if model.potential and model.dimensions == 3:
+            from kinpde.grid.kinetic.sphere import SphereTurning
+
+            turning = SphereTurning(state, model.potential)
+        elif model.potential:
             turning = Turning(state, model.potential)
         solver = self.assemble(
             state, [KineticStep(transport, self.splitting == "strang", flight, turning)]

@@ -12,7 +12,7 @@ from kinpde.core.own_operator import own_operators
 from kinpde.core.splitting import Clock, Solver
 from kinpde.errors import InputError
 from kinpde.store import FORMAT_VERSION
-from kinpde.store.files import Output, blocks_of, reading
+from kinpde.store.files import Output, blocks_of, reading, whole_shape
 
 
 def checkpoint_of(result: Path) -> Path:
@@ -29,9 +29,7 @@ def save(result: Path, solver: Solver, clock: Clock, settings: str, ranks: Ranks
             output.file.attrs.update(format_version=FORMAT_VERSION, kinpde_version=__version__)
             output.file.attrs.update(settings=settings, **asdict(clock))
         for name, variable in solver.state.snapshot().items():
-            shape = variable.values.shape
-            if variable.split:
-                shape = (ranks.sum(shape[0]), *shape[1:])
+            shape = whole_shape(variable, ranks)
             if output:
                 dataset = output.file.create_dataset(name, shape, variable.values.dtype)
             for place, block in blocks_of(variable, ranks):
@@ -57,7 +55,7 @@ def saved_clock(result: Path, settings: str) -> Clock | None:
 
 
 def restore(result: Path, solver: Solver, clock: Clock, ranks: Ranks) -> None:
-    """Copy the checkpoint into a solver's state. Each rank reads its own rows.
+    """Copy the checkpoint into a solver's state. Each rank reads its own block.
 
     What an earlier release did not save keeps its initial value.
     """
@@ -71,9 +69,11 @@ def restore(result: Path, solver: Solver, clock: Clock, ranks: Ranks) -> None:
             if values.ndim == 0:
                 values[...] = dataset[()]
                 continue
-            first = ranks.own(len(dataset)).start if variable.split else 0
+            first = variable.split[0].start if variable.split else 0
             for rows in row_blocks(len(values), values[:1].nbytes):
-                values[rows] = dataset[first + rows.start : first + rows.stop]
+                values[rows] = dataset[
+                    (slice(first + rows.start, first + rows.stop), *variable.split[1:])
+                ]
         for number, operator in enumerate(own_operators(solver)):
             for name in operator.memory():
                 prefix = f"operator {number} {name} "

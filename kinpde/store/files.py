@@ -123,8 +123,19 @@ def blocks_of(variable: Variable, ranks: Ranks) -> Iterator[tuple[tuple[slice, .
     if not variable.split and (variable.rows or values.ndim == 0):
         yield from [((), variable.read())] if ranks.is_root else []
         return
-    parts = map(variable.read, row_blocks(len(values), values[:1].nbytes))
-    first = 0
-    for block in ranks.funnel(parts) if variable.split else parts if ranks.is_root else ():
-        yield (slice(first, first + len(block)),), block
-        first += len(block)
+
+    def parts() -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:
+        first = variable.split[0].start if variable.split else 0
+        for rows in row_blocks(len(values), values[:1].nbytes):
+            place = slice(first + rows.start, first + rows.stop), *variable.split[1:]
+            yield place, np.ascontiguousarray(variable.read(rows))
+
+    yield from ranks.funnel(parts()) if variable.split else parts() if ranks.is_root else ()
+
+
+def whole_shape(variable: Variable, ranks: Ranks) -> tuple[int, ...]:
+    """The shape over all ranks, which call this together."""
+    if not variable.split:
+        return variable.values.shape
+    ends = np.max(ranks.gather([part.stop for part in variable.split]), axis=0)
+    return (*ends.tolist(), *variable.values.shape[len(ends) :])

@@ -15,6 +15,7 @@ _MODULES = (
     "flocks",
     "laws",
     "walls",
+    "sphere",
     "curvature",
     "swarms",
     "forces",

@@ -8,7 +8,6 @@ import numpy as np
 
 from kinpde.core.formula import names_in
 from kinpde.errors import refuse
-from kinpde.grid.field import Field
 from kinpde.grid.kinetic.law_state import LawState
 from kinpde.grid.transport import Transport
 from kinpde.models.law import CROWD
@@ -33,9 +32,7 @@ class Flight:
         self._spin = state.law.spin / epsilon if state.law.spin else 0.0
         self._varies = bool(names_in(state.law.speed) - {"t"})
         if self._varies:
-            self._speeds = Field(
-                state.domain, [(np.zeros(1, int), np.ones(1))] * 3, state.field.ranks
-            )
+            self._speeds = state.field.companion()
 
     @property
     def max_dt(self) -> float:
@@ -62,8 +59,8 @@ class Flight:
 
     def _middle(self, dt: float) -> dict[str, Any]:
         state = self._state
-        density, x, y = state.field.inner(state.survey.data[:3])
-        order = x + 1j * y if "flux" in names_in(self._law.speed) else None
+        planes = state.field.inner(state.survey.data)
+        density, order = planes[0], planes[1:-1] if "flux" in names_in(self._law.speed) else None
         crowd = state.crowd(density, order, state.now + dt / 2)
         for n, name in enumerate(("density", "flux") if state.past.size else ()):
             now, reach = crowd[name], min(1.0, dt / (2 * state.pace[0])) if state.pace[0] else 0.0

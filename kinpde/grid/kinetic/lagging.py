@@ -5,6 +5,7 @@ in place at each frame would cost the step its second order, so f is worked out 
 """
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,6 @@ from kinpde.core.splitting import Clock, State, Variable
 from kinpde.domain.box import Domain
 from kinpde.grid.kinetic.safeguards import bound_flux
 from kinpde.grid.kinetic.state import KineticState
-from kinpde.grid.velocity.circle import VelocitySpace
 
 OWN_FRAMES = np.empty((0, 0))
 # An edit of this share of a cell's mass is too abrupt to be spread over both sides of a collision.
@@ -32,7 +32,7 @@ class LaggingState(KineticState):
     def __init__(
         self,
         domain: Domain,
-        space: VelocitySpace,
+        space: Any,
         initial: Callable[[slice], np.ndarray],
         ranks: Ranks,
         collision: Any,
@@ -45,6 +45,13 @@ class LaggingState(KineticState):
         self.time = np.zeros(())  # at which the last step ended
         super().__init__(domain, space, initial, ranks)
         self.trust = np.ones((1, *self.field.data.shape[1:]))
+        if hasattr(collision, "attach"):
+            collision.attach(self.field, self.inside)
+
+    @cached_property
+    def inside(self) -> np.ndarray:
+        """The cells that agents can reach."""
+        return np.ones(self.field.cells, bool) if self.fraction is None else self.fraction > 0
 
     @property
     def f(self) -> np.ndarray:
@@ -70,7 +77,7 @@ class LaggingState(KineticState):
             for cells in self._blocks():
                 self.survey.flat[:, cells] = self._true(cells)[1]
             self._surveyed = bool(self.lag) and self._shown is None
-        return self.field.inner(self.survey.data[:3])
+        return self.field.inner(self.survey.data[:-1])
 
     def f_rows(self, rows: slice) -> np.ndarray:
         places = self.field.flat_places(rows)
@@ -93,16 +100,16 @@ class LaggingState(KineticState):
             self.collision.apply(step, f, self.trust.ravel(), self.find_frames(step), survey)
         if late_edits is not None:
             f += late_edits
-            direction = survey[1:3].copy()
+            direction = survey[1:-1].copy()
             self.take_survey(f, survey)
-            survey[1:3] = direction
+            survey[1:-1] = direction
         self._closing, self._surveyed = None, False
 
     def snapshot(self) -> dict[str, Variable]:
         saved = super().snapshot() | {
             "lag": Variable((), self.lag),
             "time": Variable((), self.time),
-            "clipped": Variable((), self.clipped),
+            "clipped": Variable((), self.total("clipped")),
             "trust": self._variable(self.field.inner(self.trust)[0, ...]),
         }
         if self._shown is not None:
@@ -142,14 +149,14 @@ class LaggingState(KineticState):
                 step = self.collision.over(float(self.lag), 0.0, float(self.time))
                 self._closing = step, self.find_frames(step)
             step, frames = self._closing
-            trust, survey = self.trust.ravel()[cells], np.zeros((4, f.shape[1]))
+            trust, survey = self.trust.ravel()[cells], np.zeros((len(self.survey.data), f.shape[1]))
             self.collision.apply(step, f, trust, frames[:, cells].copy(), survey, cells.start)
         return self._bounded(f)
 
     def _bounded(self, f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        survey = np.empty((4, f.shape[1]))
+        survey = np.empty((len(self.survey.data), f.shape[1]))
         self.take_survey(f, survey)
-        if bound_flux(f, survey, self.space.n_theta):
+        if bound_flux(f, survey, self.space.shares):
             self.take_survey(f, survey)
         return f, survey
 
@@ -162,14 +169,15 @@ class LaggingState(KineticState):
         if self._shown is None:
             return None
         late, self._shown = self._shown.reshape(len(self._shown), -1), None
-        n, edited = self.space.n_theta, False
+        shares, edited = self.space.shares, False
+        n = len(shares)
         for cells in self._blocks():
             old, new = self._closed(cells)[0], late[:, cells]
             edited = edited or not np.array_equal(old, new)
-            old_mass, mass = old[:n].sum(axis=0), new[:n].sum(axis=0)
+            old_mass, mass = shares @ old[:n], shares @ new[:n]
             scale = np.divide(mass, old_mass, out=np.ones_like(mass), where=old_mass > 0)
             rest = new - scale * old
-            size = np.abs(rest[:n]).sum(axis=0)
+            size = shares @ np.abs(rest[:n])
             abruptness = size / (_ABRUPT_EDIT * np.abs(mass) + size + 1e-300)
             new[...] = rest * (0.5 * self.trust.ravel()[cells] * (1 - abruptness**2) * (scale > 0))
             new *= old_mass > 0

@@ -16,7 +16,6 @@ from kinpde.grid.kinetic import law_kernels
 from kinpde.grid.kinetic.collision import STIFFEST
 from kinpde.grid.kinetic.law_kernels import FLUX, NOISE, RATE, LawStep
 from kinpde.grid.kinetic.state import KineticState, contract
-from kinpde.grid.velocity.circle import VelocitySpace
 from kinpde.grid.velocity.modes import folded_transforms
 from kinpde.models.law import CROWD, Law
 
@@ -29,16 +28,19 @@ _PIECE, _MOST_PIECES = 0.1, 8
 class LawCollision:
     """Serves as `Collision` does. A non-local frame also holds the felt flux and density."""
 
-    def __init__(self, law: Law, space: VelocitySpace, epsilon: float, local: bool) -> None:
+    def __init__(self, law: Law, space: Any, epsilon: float, local: bool) -> None:
         self.law, self.fold, self._epsilon, self._local = law, law.fold, epsilon, local
-        self._forward, self._backward = folded_transforms(space.n_theta)
+        self._kernel, self._tables = self._equipment(space)
         self._weights = space.moment_weights(law.fold)
         self._places: dict[str, np.ndarray] = {}
         self._inside = np.empty(0, bool)
 
+    def _equipment(self, space: Any) -> tuple[Any, tuple[Any, Any]]:
+        return law_kernels.collide, folded_transforms(space.n_theta)
+
     def attach(self, field: Field, inside: np.ndarray) -> None:
         """Learn the cells' places, and in which of them (*cells) the formulas must hold."""
-        self._inside, needed = field.spread(inside), self.law.names
+        self._inside, needed = field.spread(inside), self.law.turning_names
         shown = field.variables() if needed else {}
         self._places = {k: field.spread(np.broadcast_to(v, field.cells)) for k, v in shown.items()}
 
@@ -63,7 +65,7 @@ class LawCollision:
             return [self.over(opening, 0.0, time)]
         survey, law = state.survey.flat, self.law
         self.order_survey(state.field.flat, survey)
-        terms = self._terms(slice(None), survey[0], np.hypot(*survey[1:3]), time)
+        terms = self._terms(slice(None), survey[0], np.hypot.reduce(survey[1:-1]), time)
         stiffness = law.fold * (law.fold * terms[NOISE] + terms[RATE]) + law.tumble
         largest = max(state.field.ranks.gather(stiffness.max(where=self._inside, initial=0)))
         wanted = opening * largest / (_PIECE * max(self._epsilon, 1e-300))
@@ -73,7 +75,7 @@ class LawCollision:
         ]
 
     def order_survey(self, f: np.ndarray, out: np.ndarray) -> None:
-        """ρ, the two parts of J, and the negative mass."""
+        """ρ, the parts of J, and the negative mass."""
         contract(f, self._weights, out)
 
     def _terms(
@@ -105,7 +107,7 @@ class LawCollision:
         threads.share(
             self._apply_blocks,
             blocks,
-            3.0 * f.size * bool(law_kernels.collide.overloads),
+            3.0 * f.size * bool(self._kernel.overloads),
             *arguments,
         )
 
@@ -123,16 +125,18 @@ class LawCollision:
         for block in range(start, stop):
             low, high = block * _BLOCK, min((block + 1) * _BLOCK, f.shape[1])
             groups = np.arange(low // WIDTH, high // WIDTH)
-            density, x, y = survey[:3, low:high]
+            density, parts = survey[0, low:high], survey[1:-1, low:high]
             with np.errstate(all="ignore"):
                 flux, density = (
-                    frame[2:, low:high] if len(frame) else (np.sqrt(x * x + y * y), density)
+                    frame[-2:, low:high]
+                    if len(frame)
+                    else (np.sqrt(np.einsum("ij,ij->j", parts, parts)), density)
                 )
                 terms = self._terms(slice(first + low, first + high), density, flux, step.time)
                 for rounds_left in range(_MOST_ROUNDS, -1, -1):
                     waiting = np.empty(len(groups), bool)
-                    fixed = self._forward, self._backward, step, not rounds_left, survey, waiting
-                    law_kernels.collide(0, len(groups), groups, f, trust, frame, terms, *fixed)
+                    fixed = *self._tables, step, not rounds_left, survey, waiting
+                    self._kernel(0, len(groups), groups, f, trust, frame, terms, *fixed)
                     if not waiting.any():
                         break
                     groups, flux = groups[waiting], terms[FLUX].reshape(-1, WIDTH)[waiting].ravel()
@@ -147,6 +151,6 @@ class LawCollision:
             np.empty((4, f.shape[1])),
             self._terms(slice(None), frame[3], frame[2], step.time),
         )
-        arguments = f, trust, frame, terms, self._forward, step, out
+        arguments = f, trust, frame, terms, self._tables[0], step, out
         threads.share(law_kernels.driving_flux, f.shape[1] // WIDTH, 2.0 * f.size, *arguments)
         return out

@@ -73,6 +73,21 @@ def new_flux(old: Lanes, found: Lanes, gain: Lanes, density: Lanes) -> Lanes:
 
 
 @inline
+def is_far(old: Lanes, flux: Lanes, gain: Lanes, density: Lanes) -> Lanes:
+    """Whether the law must be evaluated again, at the new flux."""
+    return (abs(flux - old) > _NEAR * abs(density)) | (flux > 3.0 * old) & (gain > 1.0)
+
+
+@inline
+def onward_share(step: LawStep, c: Lanes, rate: Lanes, ordering: Lanes, density: Lanes) -> Lanes:
+    """o/c, unless the flux has risen abruptly, by `ordering`."""
+    excess = maximum(0.0, ordering / fma(_ABRUPT, abs(density), 1e-300) - 1.0) * minimum(
+        1.0, c * rate
+    )
+    return (step.length - c) / (c * fma(excess, excess, 1.0))
+
+
+@inline
 def _mode(spectrum: np.ndarray, k: int) -> tuple[Lanes, Lanes]:
     return load(spectrum, (k & 1, k >> 1, 0)), load(spectrum, (2 + (k & 1), k >> 1, 0))
 
@@ -161,7 +176,8 @@ def _halved(cos: Lanes, sin: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @inline
-def _law_at(terms: np.ndarray, i: int, unaligned: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+def law_at(terms: np.ndarray, i: int, unaligned: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """The rate, its slope, σ and its slope."""
     rate = where(unaligned, 0.0, load(terms, (RATE, i)))
     rate_slope = where(unaligned, 0.0, load(terms, (RATE_SLOPE, i)))
     return rate, rate_slope, load(terms, (NOISE, i)), load(terms, (NOISE_SLOPE, i))
@@ -217,7 +233,7 @@ def collide(
         else:
             x, y = _mode(spectrum, fold)
             cos, sin, unaligned = mean_direction(x, y, density)
-        law = _law_at(terms, column, unaligned)
+        law = law_at(terms, column, unaligned)
         rate, noise, c = law[0], law[2], implicit_time(step, load(trust, i), _stiffness(step, law))
         waiting[number] = False
         if step.responsive and not len(frame):
@@ -225,9 +241,7 @@ def collide(
             found, gain = _response(spectrum, phases, modes, step, c, law)
             old = load(terms, (FLUX, column))
             flux = new_flux(old, weight * found, weight * gain, weight * density)
-            far = (abs(flux - old) > _NEAR * weight * abs(density)) | (flux > 3.0 * old) & (
-                weight * gain > 1.0
-            )
+            far = is_far(old, flux, weight * gain, weight * density)
             if any_lane(far) and not final:
                 store(terms, (FLUX, column), where(far, flux, old))
                 waiting[number] = True
@@ -243,9 +257,7 @@ def collide(
         into_frame(spectrum, phases, modes, before)
         _solve(before, factors, modes, fold, after)
         along, across = load(after, (0, fold, 0)), load(after, (1, fold, 0))
-        change = (along - load(before, (0, fold, 0))) / (abs(density) + 1e-300)
-        excess = maximum(0.0, change * (1 / _ABRUPT) - 1.0) * minimum(1.0, fold * c * rate)
-        onward = (step.length - c) / (c * fma(excess, excess, 1.0))
+        onward = onward_share(step, c, fold * rate, along - load(before, (0, fold, 0)), density)
         for k in range(1, modes):
             for part in range(2):
                 value = load(after, (part, k, 0))
@@ -287,7 +299,7 @@ def driving_flux(
     for i in range(start * WIDTH, stop * WIDTH, WIDTH):
         analyse(f, i, forward, folded, spectrum)
         cos, sin, unaligned = mean_direction(load(frame, (0, i)), load(frame, (1, i)), splat(1.0))
-        law = _law_at(terms, i, unaligned)
+        law = law_at(terms, i, unaligned)
         c = implicit_time(step, load(trust, i), _stiffness(step, law))
         fill_phases(cos, sin, phases)
         along, gain = _response(spectrum, phases, modes, step, c, law)

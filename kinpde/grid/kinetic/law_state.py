@@ -1,7 +1,6 @@
 """The kinetic state under an alignment law: its speed, and its nematic order."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,6 @@ import numpy as np
 from kinpde.core.formula import names_in
 from kinpde.core.splitting import Variable, diagnostics
 from kinpde.grid.kinetic.lagging import LaggingState
-from kinpde.grid.kinetic.law_collision import LawCollision
 from kinpde.models.equilibria import equilibrium_concentration
 from kinpde.models.law import CROWD, Law
 
@@ -28,28 +26,23 @@ class LawState(LaggingState):
         """Call this once, after building."""
         self.law, self.pace = law, np.zeros(4)
         self.past = np.zeros((*self.field.cells, 2 * bool(names_in(law.speed) & CROWD)))
-        if isinstance(self.collision, LawCollision):
-            self.collision.attach(self.field, self.inside)
-
-    @cached_property
-    def inside(self) -> np.ndarray:
-        """The cells that agents can reach."""
-        return np.ones(self.field.cells, bool) if self.fraction is None else self.fraction > 0
 
     def concentration(self, density: np.ndarray, place: dict[str, Any]) -> np.ndarray:
         return equilibrium_concentration(self.law, {**place, "density": density})
 
     def crowd(self, density: np.ndarray, order: np.ndarray | None, time: float) -> dict[str, Any]:
-        """The variables of a formula, from ρ and the complex J in each cell."""
+        """The variables of a formula, from ρ (*cells) and J (component, *cells)."""
         felt = self.felt or np.asarray
         variables = self.field.variables() | {"t": time, "density": np.maximum(felt(density), 0.0)}
-        return variables | {"flux": 0.0 * density if order is None else np.abs(felt(order))}
+        return variables | {
+            "flux": 0.0 * density if order is None else np.hypot.reduce(felt(order))
+        }
 
     def present_crowd(self) -> dict[str, Any]:
         """The same for the true f."""
         density, flux = self.moments()
         order = flux if self.fold == 1 else self._second_moments()
-        return self.crowd(density, order @ np.array([1, 1j]), float(self.time))
+        return self.crowd(density, np.moveaxis(order, -1, 0), float(self.time))
 
     def check_law(self, time: float) -> None:
         """Refuse a law that is out of its range in the present state."""
@@ -70,7 +63,10 @@ class LawState(LaggingState):
         return self.moments()[1] * speed[..., None], speed
 
     def frame(self, detailed: bool, last: bool) -> dict[str, Variable]:
-        frame, second = super().frame(detailed, last), self._second_moments()
+        frame = super().frame(detailed, last)
+        if self.components == 3:
+            return frame
+        second = self._second_moments()
         mass = float(frame["diagnostics/mass"].values)
         if self.fold == 2:
             frame["nematic"] = self.cell_means(second, "component")

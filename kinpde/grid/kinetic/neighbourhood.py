@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from kinpde.compute.ranks import Ranks
-from kinpde.grid.convolution import Convolution, disk_stencil
+from kinpde.grid.convolution import Convolution
 from kinpde.grid.kinetic.lagging import LaggingState
 from kinpde.grid.kinetic.propagators import EXPONENTIAL
 from kinpde.grid.state import GridState
+from kinpde.grid.stencils import ball_stencil, disk_stencil
 from kinpde.grid.velocity.modes import NEGLIGIBLE_FLUX
 
 _TOLERANCE = 1e-7  # on the mean turn that a further round would add to the swarm
@@ -25,20 +26,21 @@ _WEAK_COUPLING = 0.25
 
 
 class Neighbourhood:
-    """Means over the disk about each cell. It reaches through walls, in which nobody is."""
+    """Means over the disk or the ball about each cell. It reaches through walls."""
 
     def __init__(self, state: GridState, radius: float) -> None:
         self._state, field = state, state.field
-        stencil = disk_stencil(field.domain, radius)
-        self._pair, self._one = (Convolution(field, np.stack([stencil] * n)) for n in (2, 1))
+        stencil = (ball_stencil if state.components == 3 else disk_stencil)(field.domain, radius)
+        self._one, self._all = (
+            Convolution(field, np.stack([stencil] * n)) for n in (1, state.components)
+        )
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        """K ∗ values, for real or complex numbers on this rank's cells."""
-        values = self._state.over_whole_cells(values)
-        if np.isrealobj(values):
+        """K ∗ values, for numbers (*cells) or vectors (component, *cells) on this rank."""
+        values = values if self._state.fraction is None else values * self._state.fraction
+        if values.ndim == self._state.domain.ndim:
             return self._one(values[None])[0].copy()
-        x, y = self._pair(np.stack([values.real, values.imag]))
-        return x + 1j * y
+        return self._all(values).copy()
 
 
 class NeighbourhoodFrames:
@@ -51,44 +53,46 @@ class NeighbourhoodFrames:
         self._state, self._field = state, state.field
         self.sum_over = Neighbourhood(state, radius)
         self._has_law = hasattr(state.collision, "law")
-        self._frames = np.zeros((2 + 2 * self._has_law, *state.field.data.shape[1:]))
+        self._size = state.components
+        self._frames = np.zeros((self._size + 2 * self._has_law, *state.field.data.shape[1:]))
         self._worst = 0.0
 
     def __call__(self, step: Any) -> np.ndarray:
-        """Unit vectors (2, storage cell), or zeros where S is negligible."""
-        state, ranks, felt = self._state, self._field.ranks, self._field.inner(self._frames)[2:]
+        """Unit vectors (component, storage cell), or zeros where S is negligible."""
+        state, ranks, planes = self._state, self._field.ranks, self._field.inner(self._frames)
+        frame, felt = planes[: self._size], planes[self._size :]
         survey = state.collision.order_survey if self._has_law else state.take_survey
         survey(state.field.flat, state.survey.flat)
-        density, x, y = self._field.inner(state.survey.data[:3])
-        weights = np.abs(density) / (ranks.sum(np.abs(density).sum()) or 1.0)
-        total = self.sum_over(x + 1j * y)
-        directed = np.abs(total) > NEGLIGIBLE_FLUX * np.abs(density)
-        frame = directed * np.exp(1j * np.angle(total))
+        moments = self._field.inner(state.survey.data)
+        density, flux = moments[0], moments[1:-1]
+        mass = ranks.sum(np.abs(density).sum()) or 1.0
+        weights, total = np.abs(density) / mass, self.sum_over(flux)
+        directed = _length(total) > NEGLIGIBLE_FLUX * np.abs(density)
+        frame[...] = directed * total / (_length(total) + 1e-300)
         if self._has_law:
-            felt[...] = np.abs(total), np.maximum(self.sum_over(density), 0.0)
+            felt[...] = _length(total), np.maximum(self.sum_over(density), 0.0)
         else:
             coupling = 1 - step.rows[EXPONENTIAL, 1] @ state.collision.rotated
         for _ in range(_MOST_ROUNDS):
-            along, across, slope, *gain = self._flux_in(frame, step)
-            own = np.where(directed, frame * (along + 1j * across), x + 1j * y)
-            total, resized = self.sum_over(own) * frame.conj(), 0.0
+            own, along, slope, gain = self._flux_in(frame, step)
+            total, resized = self.sum_over(np.where(directed, own, flux)), 0.0
             if self._has_law:
                 size = ranks.sum(np.array([np.abs(along - slope).sum(), np.abs(along).sum()]))
-                coupling = size[0] / (size[1] or 1.0)
                 # A direction matters as far as there is order.
-                weights = np.abs(along) / (ranks.sum(np.abs(density).sum()) or 1.0)
+                coupling, weights = size[0] / (size[1] or 1.0), np.abs(along) / mass
                 if step.responsive:
-                    resized = self._resize(felt, np.abs(total), gain[0])
+                    resized = self._resize(felt, _length(total), gain)
             if coupling < _WEAK_COUPLING:
-                turn, effect = np.angle(total), abs(coupling)
+                new, effect = directed * total, abs(coupling)
             else:
-                turn, effect = self._newton_turn(total, along, np.abs(slope)), 1.0
-            frame *= np.exp(1j * turn)
-            error = resized + effect * ranks.sum((weights * np.abs(turn)).sum())
+                new, effect = frame + self._newton_turn(frame, total, along, np.abs(slope)), 1.0
+            new *= directed / (_length(new) + 1e-300)
+            error = resized + effect * ranks.sum((weights * _length(new - frame)).sum())
+            frame[...] = new
             if not error > _TOLERANCE:
                 break
         self._worst = max(self._worst, error)
-        return self._stored(frame).copy()
+        return self._frames.reshape(len(self._frames), -1).copy()
 
     def _resize(self, felt: np.ndarray, found: np.ndarray, gain: np.ndarray) -> float:
         """Move the felt flux toward what it gives rise to. Returns the effect of that on J."""
@@ -103,17 +107,19 @@ class NeighbourhoodFrames:
         sums = ranks.sum(np.array([np.abs(gain * change).sum(), density.sum()]))
         return sums[0] / (sums[1] or 1.0)
 
-    def _stored(self, frame: np.ndarray) -> np.ndarray:
-        self._field.inner(self._frames)[:2] = frame.real, frame.imag
-        return self._frames.reshape(len(self._frames), -1)
+    def _flux_in(self, frame: np.ndarray, step: Any) -> tuple[np.ndarray, ...]:
+        """J over the step, its part along the frame, its memory, and its gain from |S|."""
+        state, frames = self._state, self._frames.reshape(len(self._frames), -1)
+        rows = self._field.inner(
+            state.collision.driving_flux(step, state.field.flat, state.trust.ravel(), frames)
+        )
+        if self._size == 3:
+            return rows[3:], rows[0], rows[1], rows[2]
+        return rows[0] * frame + rows[1] * _to_the_left(frame), rows[0], rows[2], rows[-1]
 
-    def _flux_in(self, frame: np.ndarray, step: Any) -> np.ndarray:
-        state = self._state
-        arguments = step, state.field.flat, state.trust.ravel(), self._stored(frame)
-        flux = state.collision.driving_flux(*arguments)
-        return self._field.inner(flux.reshape(-1, *self._frames.shape[1:]))
-
-    def _newton_turn(self, total: np.ndarray, along: np.ndarray, memory: np.ndarray) -> np.ndarray:
+    def _newton_turn(
+        self, frame: np.ndarray, total: np.ndarray, along: np.ndarray, memory: np.ndarray
+    ) -> np.ndarray:
         """Solve K∗(a) δ − K∗((a − m) δ) = S across the frame; a is J along it and m its memory.
 
         Treating the neighbours' frames as parallel overstates the stiffness, which damps the turn.
@@ -121,14 +127,23 @@ class NeighbourhoodFrames:
         pull = np.maximum(along - memory, 0.0)
         size = self.sum_over(pull + memory)
         noise = 1e-13 * max(self._field.ranks.gather(size.max())) + 1e-300  # of the transform
-        size = np.maximum(np.maximum(size, np.abs(total)), noise)
+        size = np.maximum(np.maximum(size, _length(total)), noise)
         root = np.sqrt(size)
 
         def stiffness(scaled: np.ndarray) -> np.ndarray:
             return scaled - root / size * self.sum_over(pull * scaled / root)
 
-        turn = _bicgstab(stiffness, root * total.imag / size, self._field.ranks) / root
-        return np.clip(np.nan_to_num(turn), -1, 1)
+        def solve(across: np.ndarray) -> np.ndarray:
+            return np.nan_to_num(
+                _bicgstab(stiffness, root * across / size, self._field.ranks) / root
+            )
+
+        if self._size == 2:  # One number says as much as the vector.
+            turn = _to_the_left(frame) * solve((total * _to_the_left(frame)).sum(axis=0))
+        else:
+            turn = solve(total - frame * (total * frame).sum(axis=0))
+            turn -= frame * (turn * frame).sum(axis=0)
+        return turn / np.maximum(1, _length(turn))
 
     def doubts(self) -> Iterator[str]:
         """A notice if a search has ended far from its root."""
@@ -137,6 +152,14 @@ class NeighbourhoodFrames:
                 f"the non-local mean direction was found only to {self._worst:.1g} radians in some "
                 "steps; lower solver.dt toward model.epsilon"
             )
+
+
+def _length(vectors: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("i...,i...->...", vectors, vectors))
+
+
+def _to_the_left(vectors: np.ndarray) -> np.ndarray:
+    return np.array([-vectors[1], vectors[0]])
 
 
 def _bicgstab(

@@ -3,6 +3,8 @@
 Both read the survey of the collided cells, with its ghosts: ρ, ρΩ, and the negative mass.
 """
 
+from typing import Any
+
 import numpy as np
 
 from kinpde.compute import threads
@@ -30,9 +32,7 @@ _RECOVERY = 0.1
 _LARGEST_CURVATURE_MODES = 30.0
 
 
-def safeguard(
-    field: Field, survey: Field, n_theta: int, retained: float, trust: np.ndarray
-) -> float:
+def safeguard(field: Field, survey: Field, space: Any, retained: float, trust: np.ndarray) -> float:
     """Set `trust`, and clip f so that the next transport leaves no negative density.
 
     Transport leaves a cell at least the share `retained` of its positive values. So the density
@@ -41,57 +41,74 @@ def safeguard(
     Returns the density that was moved, summed over this rank's cells.
     """
     survey.fill_ghosts()
+    steps = field.strides[1:-1] // field.data.shape[2]  # in rows, along the axes across them
     moved, share = np.zeros(field.rows), retained / 3**field.domain.ndim
-    arguments = field.data, survey.data, field.first_row, field.columns, n_theta, share, trust
+    arguments = (
+        field.data,
+        survey.data,
+        field.lines,
+        steps,
+        field.columns,
+        space.shares,
+        space.weights[0],
+        share,
+        trust,
+    )
     threads.share(_safeguard, field.rows, 5.0 * trust.size, *arguments, moved)
     return float(moved.sum())
 
 
 @leaf
-def clip(f: np.ndarray, n_theta: int, allowed: float) -> float:
+def clip(f: np.ndarray, shares: np.ndarray, allowed: float) -> float:
     """Shrink one cell's negative values to the sum `allowed`, and return the sum that was moved.
 
     f moves toward max(f − level, 0), the nearest positive values of the same mass. The level also
-    removes the positive ripples of a truncated series, which would otherwise heat the swarm.
+    removes the positive ripples of a truncated series, which would otherwise heat the swarm. Sums
+    are weighted by the headings' `shares`.
     """
     mass = negative = higher = level = 0.0
-    for s in range(n_theta):
-        mass, negative = mass + f[s], negative - min(f[s], 0.0)
+    for s, share in enumerate(shares):
+        mass, negative = mass + share * f[s], negative - share * min(f[s], 0.0)
     if not negative > allowed:
         return 0.0
-    mass, above = max(mass, 0.0), -1  # Only round-off can be negative.
+    mass, above = max(mass, 0.0), -1.0  # Only round-off can be negative.
     while True:  # Michelot's algorithm
-        count, total = 0, 0.0
-        for s in range(n_theta):
-            count, total = count + (f[s] > level), total + f[s] * (f[s] > level)
-        if count in (0, above):
+        count = total = 0.0
+        for s, share in enumerate(shares):
+            count, total = count + share * (f[s] > level), total + share * f[s] * (f[s] > level)
+        if count in (0.0, above):
             break
         level, above = max(level, (total - mass) / count), count
     kept = allowed / negative
-    for s in range(n_theta):
+    for s in range(len(shares)):
         f[s] = kept * f[s] + (1 - kept) * max(f[s] - level, 0.0)
-    for s in range(n_theta, len(f)):
+    for s in range(len(shares), len(f)):
         higher += abs(f[s])
     if higher > _LARGEST_CURVATURE_MODES * mass:
-        for s in range(n_theta, len(f)):
+        for s in range(len(shares), len(f)):
             f[s] *= _LARGEST_CURVATURE_MODES * mass / higher
     return negative - allowed
 
 
 @kernel
-def bound_flux(f: np.ndarray, survey: np.ndarray, n_theta: int) -> bool:
+def bound_flux(f: np.ndarray, survey: np.ndarray, shares: np.ndarray) -> bool:
     """Clip those cells of f (component, cell) in which |flux| > ρ > 0. Were there any?"""
     found = False
     for i in range(f.shape[1]):
-        if survey[3, i] > 0 and np.hypot(survey[1, i], survey[2, i]) > survey[0, i] >= 0:
-            found = clip(f[:, i], n_theta, 0.0) > 0 or found
+        if survey[-1, i] > 0:
+            size = 0.0
+            for part in range(1, len(survey) - 1):
+                size = np.hypot(size, survey[part, i])
+            if size > survey[0, i] >= 0:
+                found = clip(f[:, i], shares, 0.0) > 0 or found
     return found
 
 
 @inline
 def _fourth_differences(survey: np.ndarray, i: int, j: int, across: int, scale: Lanes) -> Lanes:
-    along, square = 1 - across, splat(0.0)
-    for moment in range(3):
+    """Along a row, or else between rows that lie `across` apart."""
+    along, square = int(across == 0), splat(0.0)
+    for moment in range(len(survey) - 1):
         plane = survey[moment]
         near = load(plane, (i - across, j - along)) + load(plane, (i + across, j + along))
         far = load(plane, (i - 2 * across, j - 2 * along))
@@ -102,11 +119,16 @@ def _fourth_differences(survey: np.ndarray, i: int, j: int, across: int, scale: 
 
 
 @inline
-def _least_nearby(survey: np.ndarray, i: int, j: int, reach: int) -> Lanes:
-    least = load(survey, (0, i, j))
-    for row in range(i - reach, i + reach + 1):
-        for column in range(j - 1, j + 2):
-            least = minimum(least, load(survey, (0, row, column)))
+def _least_nearby(survey: np.ndarray, i: int, j: int, steps: np.ndarray) -> Lanes:
+    least, reach, far = (
+        load(survey, (0, i, j)),
+        min(1, len(steps)),
+        steps[0] if len(steps) > 1 else 0,
+    )
+    for layer in range(i - far, i + far + 1, max(1, far)):
+        for row in range(layer - reach, layer + reach + 1):
+            for column in range(j - 1, j + 2):
+                least = minimum(least, load(survey, (0, row, column)))
     return maximum(0.0, least)
 
 
@@ -116,28 +138,30 @@ def _safeguard(
     stop: int,
     f: np.ndarray,
     survey: np.ndarray,
-    first_row: int,
+    lines: np.ndarray,
+    steps: np.ndarray,
     columns: int,
-    n_theta: int,
+    shares: np.ndarray,
+    weight: float,
     share: float,
     trust: np.ndarray,
     moved: np.ndarray,
 ) -> None:
-    allowance, weight = np.empty(WIDTH), 2 * np.pi / n_theta
+    allowance, negative = np.empty(WIDTH), survey[-1]
     for row in range(start, stop):
-        i = row + first_row
+        i = lines[row]
         for j in range(GHOSTS, GHOSTS + columns, WIDTH):
             scale = 1.0 / (abs(load(survey, (0, i, j))) + 1e-300)
             square = _fourth_differences(survey, i, j, 0, scale)
-            if first_row:
-                square += _fourth_differences(survey, i, j, 1, scale)
+            for axis in range(len(steps)):
+                square += _fourth_differences(survey, i, j, steps[axis], scale)
             excess = maximum(0.0, sqrt(square) - _SMOOTH) * (1 / _ROUGH)
             recovered = load(trust, (i, j)) + _RECOVERY
             store(trust, (i, j), minimum(recovered, 1.0 / fma(excess, excess, 1.0)))
-            allowed = share * _least_nearby(survey, i, j, min(first_row, 1))
-            if any_lane(load(survey, (3, i, j)) > allowed):
+            allowed = share * _least_nearby(survey, i, j, steps)
+            if any_lane(load(negative, (i, j)) > allowed):
                 store(allowance, 0, allowed)
                 for lane in range(min(WIDTH, GHOSTS + columns - j)):
-                    if survey[3, i, j + lane] > allowance[lane]:
+                    if negative[i, j + lane] > allowance[lane]:
                         cell = f[:, i, j + lane]
-                        moved[row] += weight * clip(cell, n_theta, allowance[lane] / weight)
+                        moved[row] += weight * clip(cell, shares, allowance[lane] / weight)

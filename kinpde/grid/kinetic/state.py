@@ -11,15 +11,14 @@ from kinpde.compute.lanes import WIDTH, fma, load, minimum, prefetch, splat, sto
 from kinpde.compute.ranks import Ranks, row_blocks
 from kinpde.core.splitting import Clock, State, Variable, diagnostics
 from kinpde.domain.box import Domain
-from kinpde.grid.field import Field
+from kinpde.grid.field import Field, vector_mirrors
 from kinpde.grid.state import GridState
-from kinpde.grid.velocity.circle import VelocitySpace
 
 
 class KineticState(GridState):
-    """The distribution f. `initial(rows)` gives its first components on those rows along x."""
+    """The distribution f. `initial(rows)` gives its first components on some own rows along x."""
 
-    components = 2
+    theta: np.ndarray  # on the circle; the sphere has `nodes` and `weights`
     speed_limit = 1.0
     temperature: float
     fold = 1  # of the order that the survey holds after a collision
@@ -27,20 +26,20 @@ class KineticState(GridState):
     def __init__(
         self,
         domain: Domain,
-        space: VelocitySpace,
+        space: Any,
         initial: Callable[[slice], np.ndarray],
         ranks: Ranks,
     ) -> None:
-        self.space, self.theta = space, space.theta
+        self.space, self.components = space, space.velocities.shape[1]
+        vars(self).update(space.names())
         self.field = field = Field(domain, space.mirrors(), ranks)
         rows = np.atleast_2d(field.interior)
         for block in row_blocks(len(rows), rows[0].nbytes):
-            values = initial(slice(field.own.start + block.start, field.own.start + block.stop))
+            values = initial(block)
             rows[block, ..., : values.shape[-1]] = values
         self._weights = space.moment_weights()
-        signs = np.array([1.0, -1, 1, 1]), np.array([1.0, 1, -1, 1])
-        signs = signs if self.fold == 1 else (signs[1], signs[1])
-        self.survey = Field(domain, [(np.arange(4), sign) for sign in signs], ranks)
+        mirrors = vector_mirrors(self.components + 2, 1, self.components)
+        self.survey = field.companion(mirrors if self.fold == 1 else [mirrors[1]] * 2)
         super().__init__(field)
 
     @property
@@ -49,8 +48,7 @@ class KineticState(GridState):
         return self.field.interior
 
     def equilibrium(self, density: np.ndarray, heading: np.ndarray, **place: Any) -> np.ndarray:
-        angle = np.arctan2(heading[..., 1], heading[..., 0])
-        f = self.space.von_mises(density, angle, self.concentration(density, place), self.fold)
+        f = self.space.von_mises(density, heading, self.concentration(density, place), self.fold)
         return np.pad(f, [(0, 0)] * (f.ndim - 1) + [(0, self.space.size - f.shape[-1])])
 
     def concentration(self, density: np.ndarray, place: dict[str, Any]) -> np.ndarray:
@@ -65,23 +63,26 @@ class KineticState(GridState):
         assert isinstance(old, KineticState)
         self.f[...] = self.space.converted(old.f, old.space)
         for name in ("outflow", "added", "initial_mass"):
-            getattr(self, name)[...] = getattr(old, name)
+            getattr(self, name)[...] = old.total(name)
 
     def take_survey(self, f: np.ndarray, out: np.ndarray) -> None:
-        """From f (component, cell): density, the two flux components, and the negative mass."""
+        """From f (component, cell): density, the flux's components, and the negative mass."""
         contract(f, self._weights, out)
 
     def moment_planes(self) -> np.ndarray:
-        """Density and the two flux components, as a view (3, *cells) that the next call reuses."""
+        """Density and the flux's components, as a view (moment, *cells) that is reused."""
         self.take_survey(self.field.flat, self.survey.flat)
-        return self.field.inner(self.survey.data[:3])
+        return self.field.inner(self.survey.data[:-1])
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         planes = self.moment_planes()
         return planes[0, ...], np.moveaxis(planes[1:], 0, -1)
 
     def coordinates(self) -> dict[str, np.ndarray]:
-        return {**super().coordinates(), "theta": self.theta, "kappa": self.space.kappa}
+        return {**super().coordinates(), **self.space.coordinates()}
+
+    def constants(self) -> dict[str, Variable]:
+        return super().constants() | self.space.constants()
 
     def f_rows(self, rows: slice) -> np.ndarray:
         """f on some of this rank's rows along x, or all of it if there is no space."""
@@ -91,8 +92,8 @@ class KineticState(GridState):
         frame, space = super().frame(detailed, last), self.space
         curved = space.n_hermite > 1
         if detailed:
-            axes = (*self.domain.axes, "theta", "kappa")[: self.domain.ndim + 1 + curved]
-            frame["f"] = Variable(axes, self.field.interior, self.domain.ndim > 0)
+            axes = (*self.domain.axes, *space.coordinates())[: self.domain.ndim + 1 + curved]
+            frame["f"] = Variable(axes, self.field.interior, self.field.block)
             frame["f"].rows = lambda rows: self.over_whole_cells(
                 space.to_values(self.f_rows(rows)), rows
             )
@@ -104,7 +105,7 @@ class KineticState(GridState):
 
     def _curvature_moments(self) -> np.ndarray:
         """The first three Hermite modes, summed over the angles: (*cells, 3)."""
-        n = self.space.n_theta
+        n = len(self.space.shares)
         return self.reduced(lambda f: f[..., : 3 * n].reshape(*f.shape[:-1], 3, n).sum(axis=-1))
 
     def reduced(self, reduce: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
@@ -115,7 +116,7 @@ class KineticState(GridState):
 
 
 def contract(f: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    """out[m] = Σ_s weights[s, m] f[s] for m < 3, and out[3] = the same of max(−f, 0) for m = 0."""
+    """out[m] = Σ_s weights[s, m] f[s] for 3 or 4 m; then the same of max(−f, 0) for m = 0."""
     threads.share(_contract, f.shape[1] // WIDTH, len(weights) * f.shape[1] / 2, f, weights, out)
 
 
@@ -123,14 +124,17 @@ def contract(f: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
 def _contract(start: int, stop: int, f: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
     for group in range(start, stop):
         i = group * WIDTH
-        density = x = y = negative = splat(0.0)
+        density = x = y = z = negative = splat(0.0)
         for s in range(len(weights)):
             prefetch(f, (s, i + 3 * WIDTH))
             value = load(f, (s, i))
             density = fma(weights[s, 0], value, density)
             x, y = fma(weights[s, 1], value, x), fma(weights[s, 2], value, y)
+            if len(out) > 4:
+                z = fma(weights[s, 3], value, z)
             negative = fma(-weights[s, 0], minimum(0.0, value), negative)
         store(out, (0, i), density)
         store(out, (1, i), x)
         store(out, (2, i), y)
-        store(out, (3, i), negative)
+        store(out, (3, i), z)
+        store(out, (len(out) - 1, i), negative)

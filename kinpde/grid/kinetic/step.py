@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 from kinpde.core.splitting import Operator
 from kinpde.grid.kinetic.flight import Flight
 from kinpde.grid.kinetic.lagging import LaggingState
 from kinpde.grid.kinetic.safeguards import safeguard
-from kinpde.grid.kinetic.turning import Turning
 from kinpde.grid.transport import Transport
 
 # Clipping that has moved this share of the mass shows in the result.
@@ -26,7 +26,7 @@ class KineticStep(Operator):
         transport: Transport | None,
         strang: bool,
         flight: Flight | None = None,
-        turning: Turning | None = None,
+        turning: Any = None,
     ) -> None:
         self._transport, self._lag = transport, 0.5 if strang and transport else 0.0
         self._flight, self._turning = flight, turning
@@ -47,8 +47,8 @@ class KineticStep(Operator):
             retained, move = transport.retained(dt), lambda: transport.advance(state, dt)
         if self._turning:
             self._turning.advance(state, state.now, dt / 2)
-        moved = safeguard(state.field, state.survey, state.space.n_theta, retained, state.trust[0])
-        state.clipped += state.field.ranks.sum(moved) * state.domain.cell_volume
+        moved = safeguard(state.field, state.survey, state.space, retained, state.trust[0])
+        state.count("clipped", moved * state.domain.cell_volume)
         move()
         if self._turning:
             self._turning.advance(state, state.now + dt / 2, dt / 2)
@@ -56,8 +56,8 @@ class KineticStep(Operator):
 
 def heavy_clipping(state: LaggingState) -> Iterator[str]:
     """A notice if the floor under the density has changed the result."""
-    if (share := state.clipped / (state.initial_mass or 1)) > _NOTICEABLE_CLIPPING:
-        remedy = "solver.n_theta" + " and solver.n_hermite" * (state.space.n_hermite > 1)
+    if (share := state.total("clipped") / (state.initial_mass or 1)) > _NOTICEABLE_CLIPPING:
+        remedy = state.space.key + " and solver.n_hermite" * (state.space.n_hermite > 1)
         yield (
             f"keeping the density positive has moved {share:.1%} of the mass to other headings; "
             f"raise {remedy}"

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special
 
+from kinpde.grid.velocity.sphere import Sphere
+
 PADDING: dict[str, Any] = {"periodic": "wrap", "outflow": "edge", "reflect": "symmetric"}
 
 
@@ -80,3 +82,22 @@ def collide(
         values = np.einsum("...k,...sk->...s", stepped, waves.conj()).real + highest
         result += share[..., None] * values
     return result
+
+
+def collide_on_sphere(
+    f: np.ndarray, sphere: Sphere, frame: np.ndarray, sigma: float, closing: float, opening: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The Cayley form for one cell's f (node) about the unit vector `frame`, with no rotation.
+
+    It also gives the two GCIs of that frame, as (node, 2).
+    """
+    basis, degree = sphere.basis, np.sqrt(np.arange((sphere.degree + 1) ** 2)).astype(int)
+    squares, project = degree * (degree + 1), basis.T * sphere.weights
+    cosine = project @ (basis * (sphere.velocities @ frame)[:, None])
+    generator = cosine * (squares[:, None] - squares + 2) / 2 - sigma * np.diag(squares)
+    identity, modes = np.eye(len(degree)), project @ f
+    new = (identity + opening * generator) @ np.linalg.solve(identity - closing * generator, modes)
+    rate = sigma * (sphere.degree + 1) * (sphere.degree + 2)  # of what the harmonics leave out
+    rest = (f - basis @ modes) * (1 - opening * rate) / (1 + closing * rate)
+    across = project @ sphere.velocities @ linalg.null_space(frame[None])
+    return basis @ new + rest, basis[:, 1:] @ np.linalg.solve(generator[1:, 1:].T, across[1:])

@@ -28,7 +28,7 @@ from kinpde.compute.lanes import (
     where,
 )
 from kinpde.grid.field import GHOSTS, Field
-from kinpde.grid.macro.fluxes import System, Triple, cell_state, face_states, hlle
+from kinpde.grid.macro.fluxes import Flow, System, cell_state, face_states, hlle
 from kinpde.grid.velocity.modes import mean_direction, series_root
 
 # The strengths of a jump between which the blend rises. Weaker shocks differ by 3% at most.
@@ -84,20 +84,20 @@ class HalfRangeCorrection:
 
 
 @inline
-def _strength(behind: Triple, ahead: Triple) -> Lanes:
+def _strength(behind: Flow, ahead: Flow) -> Lanes:
     """1 − cos of the turn, times the speed at which the two sides close in."""
     return (1.0 - fma(behind[1], ahead[1], behind[2] * ahead[2])) * (behind[1] - ahead[1])
 
 
 @inline
-def _stencil(data: np.ndarray, i: int, j: int, across: int) -> tuple[Triple, ...]:
+def _stencil(data: np.ndarray, i: int, j: int, across: int) -> tuple[Flow, ...]:
     """The four cells about the low faces of a group."""
     along, normal = 1 - across, 2 - across if data.shape[1] > 1 else 1
     return (
-        cell_state(data, normal, i - 2 * across, j - 2 * along),
-        cell_state(data, normal, i - across, j - along),
-        cell_state(data, normal, i, j),
-        cell_state(data, normal, i + across, j + along),
+        cell_state(data, normal, i - 2 * across, j - 2 * along, False),
+        cell_state(data, normal, i - across, j - along, False),
+        cell_state(data, normal, i, j, False),
+        cell_state(data, normal, i + across, j + along, False),
     )
 
 
@@ -127,12 +127,12 @@ def _describe_faces(
     shocks together in a cell or two, where the kinetic equation lets them part.
     """
     normal = 2 - across if data.shape[1] > 1 else 1
-    states = face_states(data, normal, i, j, across, limited)
+    states = face_states(data, normal, i, j, across, limited, False)
     cells = _stencil(data, i, j, across)
     spike = maximum(cells[1][0], cells[2][0]) / (maximum(cells[0][0], cells[3][0]) + 1e-300)
     flatten = minimum(1.0, maximum(0.0, spike - 1.0))
     for side in range(2):
-        density, u, v = states[side]
+        density, u, v, _ = states[side]
         u, v = fma(flatten, cells[1 + side][1] - u, u), fma(flatten, cells[1 + side][2] - v, v)
         store(out, (3 * side, 0), density)
         store(out, (3 * side + 1, 0), _place(u, v) if normal == 1 else _place(v, u))

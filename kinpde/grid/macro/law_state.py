@@ -19,11 +19,11 @@ class LawMacroState(MacroState):
     """Coefficients are cubic interpolants on fixed nodes in log ρ, each worked out when needed."""
 
     def __init__(
-        self, domain: Domain, law: Law, density: np.ndarray, angle: np.ndarray, ranks: Ranks
+        self, domain: Domain, law: Law, density: np.ndarray, heading: np.ndarray, ranks: Ranks
     ) -> None:
         self._law, self._octaves = law, dict[int, np.ndarray]()
-        self.initial_peak = np.array(density.max())
-        super().__init__(domain, Coefficients(1.0, 1.0, 1.0), density, angle, ranks)
+        self.initial_peak = np.array(max(ranks.gather(density.max())))
+        super().__init__(domain, Coefficients(1.0, 1.0, 1.0), density, heading, ranks)
 
     def _octave(self, number: int) -> np.ndarray:
         if number not in self._octaves:

@@ -4,6 +4,8 @@ Motsch and Navoret, "Numerical simulations of a non-conservative hyperbolic syst
 constraints describing swarming behavior". Both parts are fused into one pass over the cells.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from kinpde.compute import threads
@@ -12,13 +14,22 @@ from kinpde.compute.lanes import WIDTH, Lanes, load, store
 from kinpde.compute.memory import aligned_zeros
 from kinpde.core.splitting import Operator
 from kinpde.grid.field import GHOSTS
-from kinpde.grid.macro.fluxes import System, cell_state, face_states, hlle, relaxed, roe, system
+from kinpde.grid.macro.fluxes import (
+    System,
+    cell_state,
+    face_states,
+    hlle,
+    relaxed,
+    roe,
+    system,
+    tangents,
+)
 from kinpde.grid.macro.half_range import HalfRangeCorrection
 from kinpde.grid.macro.state import MacroState
 
 
 class RelaxationScheme(Operator):
-    """Unsplit finite volumes in 1D and 2D.
+    """Unsplit finite volumes on one to three axes.
 
     Order 2 uses MC slopes of (ρ, u, v) and Heun's method. Normalising after a stage is only first
     order in time, so there the relaxation term enters each stage as the multiplier that keeps
@@ -33,10 +44,15 @@ class RelaxationScheme(Operator):
     ) -> None:
         field = state.field
         self._system, self._roe, self._order = system(state.coefficients), flux == "roe", order
-        self._rates = np.array(field.per_storage_axis([1 / step for step in state.domain.spacing]))
+        self._rates = np.array(
+            [0.0, *(1 / step for step in state.domain.spacing)][-max(2, state.domain.ndim) :]
+        )
         self.max_dt = cfl / (order * self._system.fastest * self._rates.sum() * (state.speed or 1))
         self._rates *= state.speed
-        self._open_sides, self._lost = field.open_sides(), np.zeros(field.rows)
+        self._open_sides, self._lost = (
+            field.open_sides(),
+            np.zeros(field.cells[0] if state.domain.ndim > 1 else 1),
+        )
         self._other = aligned_zeros(*field.data.shape)
         self._shocks = self._walls = None
         self._regular: np.ndarray = np.empty((0, 0))
@@ -57,37 +73,55 @@ class RelaxationScheme(Operator):
             self._walls.merge()
         for stage in range(self._order):
             state.side_time = state.now + stage * dt
-            field.fill_ghosts()
+            courants, layers = self._rates * dt, len(self._lost)
+            wait = field.begin_ghosts()
+            # If only the first axis is cut, the inner layers need not wait for other ranks.
+            early = (
+                field.ranks.size > 1 and layers > 2 * GHOSTS and max(field.blocks.split[1:]) == 1
+            )
+            early = bool(early and not (self._shocks and stage) and not self._walls)
+            if early:
+                self._update(state, GHOSTS, layers - GHOSTS, courants, stage)
+            wait()
             if self._shocks:
-                self._shocks.prepare(self._other, self._rates * dt, stage == 1)
+                self._shocks.prepare(self._other, courants, stage == 1)
             lost = (
-                self._walls.prepare(self._rates * dt, self._speed * dt, stage == 1)
-                if self._walls
-                else 0.0
+                self._walls.prepare(courants, self._speed * dt, stage == 1) if self._walls else 0.0
             )
-            threads.share(
-                _stage,
-                field.rows,
-                4.0 * self._order * field.data.size,
-                field.data,
-                self._other,
-                field.first_row,
-                field.columns,
-                self._rates * dt,
-                self._system,
-                self._roe,
-                self._order == 2,
-                stage == 1,
-                self._open_sides,
-                self._regular,
-                self._lost,
-            )
+            for first, last in [(0, GHOSTS), (layers - GHOSTS, layers)] if early else [(0, layers)]:
+                self._update(state, first, last, courants, stage)
             if self._shocks:
                 self._shocks.apply(self._other)
             if self._walls:
                 self._walls.apply(self._other)
             field.data, self._other = self._other, field.data
             state.add_outflow((self._lost.sum() + lost) * state.domain.cell_volume / self._order)
+
+    def _update(
+        self, state: MacroState, first: int, last: int, courants: np.ndarray, stage: int
+    ) -> None:
+        """One stage for some layers along the first axis."""
+        field = state.field
+        layout = _Layout(
+            field.lines.reshape(len(self._lost), -1),
+            field.strides[1:-1] // field.data.shape[2],
+            field.columns,
+            self._open_sides,
+            self._regular,
+        )
+        work = 4.0 * self._order * field.data.size * (last - first) / len(self._lost)
+        options = self._system, self._roe, self._order == 2, stage == 1
+        third = True if state.components == 3 else None
+        arguments = field.data, self._other, layout, courants, *options, third, self._lost
+        threads.share(_stage, last - first, work, first, *arguments)
+
+
+class _Layout(NamedTuple):
+    lines: np.ndarray  # the rows that hold cells: (layer along the first axis, row in it)
+    steps: np.ndarray  # in rows, along each axis across them
+    columns: int
+    open_sides: np.ndarray
+    regular: np.ndarray  # 0 along walls; empty without them
 
 
 @inline
@@ -100,47 +134,32 @@ def _low_faces(
     s: System,
     use_roe: bool,
     limited: bool,
+    wide: bool,
     out: np.ndarray,
 ) -> None:
     """The fluxes into the cells of row i from below: across rows, or else along the row."""
-    along = 1 - across
     last = data.shape[2] - WIDTH - GHOSTS - 1  # An overlapping group stays inside the row.
-    for group in range(0, columns + along, WIDTH):
+    first, second = tangents(normal)
+    for group in range(0, columns + int(across == 0), WIDTH):
         j = min(group, last) + GHOSTS
-        left, right = face_states(data, normal, i, j, across, limited)
+        left, right = face_states(data, normal, i, j, across, limited, wide)
         flux = roe(left, right, s) if use_roe else hlle(left, right, s)
         store(out, (0, j - GHOSTS), flux[0])
         store(out, (normal, j - GHOSTS), flux[1])
-        store(out, (3 - normal, j - GHOSTS), flux[2])
+        store(out, (first, j - GHOSTS), flux[2])
+        if wide:
+            store(out, (second, j - GHOSTS), flux[3])
 
 
 @inline
-def _change(faces: np.ndarray, low: int, component: int, j: int, courants: np.ndarray) -> Lanes:
-    across = load(faces, (low, component, j)) - load(faces, (1 - low, component, j))
-    along = load(faces, (2, component, j)) - load(faces, (2, component, j + 1))
-    return courants[0] * across + courants[1] * along
-
-
-@inline
-def _update_row(
-    data: np.ndarray,
-    out: np.ndarray,
-    i: int,
-    columns: int,
-    faces: np.ndarray,
-    low: int,
-    courants: np.ndarray,
-    limited: bool,
-    average: bool,
-) -> None:
-    for j in range(0, columns, WIDTH):
-        state, mass = cell_state(data, 1, i, j + GHOSTS), _change(faces, low, 0, j, courants)
-        change = mass, _change(faces, low, 1, j, courants), _change(faces, low, 2, j, courants)
-        # In the second stage `out` still holds the state from which the step began.
-        begun = cell_state(out, 1, i, j + GHOSTS) if average else state
-        new = relaxed(state, change, begun, limited, average)
-        for part in range(3):
-            store(out, (part, i, j + GHOSTS), new[part])
+def _change(
+    faces: np.ndarray, at: tuple[int, ...], part: int, j: int, courants: np.ndarray
+) -> Lanes:
+    """`at` names the low and the high faces across the first axis, and then the middle one."""
+    change = courants[0] * (load(faces, (at[0], part, j)) - load(faces, (at[1], part, j)))
+    if len(courants) == 3:
+        change += courants[1] * (load(faces, (at[2], part, j)) - load(faces, (at[3], part, j)))
+    return change + courants[-1] * (load(faces, (0, part, j)) - load(faces, (0, part, j + 1)))
 
 
 @inline
@@ -156,38 +175,68 @@ def _counted(fluxes: np.ndarray, regular: np.ndarray, i: int, first: int, count:
 def _stage(
     start: int,
     stop: int,
+    offset: int,
     data: np.ndarray,
     out: np.ndarray,
-    first_row: int,
-    columns: int,
+    layout: _Layout,
     courants: np.ndarray,
     s: System,
     use_roe: bool,
     limited: bool,
     average: bool,
-    open_sides: np.ndarray,
-    regular: np.ndarray,
+    third: Any,
     lost: np.ndarray,
 ) -> None:
-    faces = np.zeros((3, 3, data.shape[2]))  # two rows of faces across, in turn; then faces along
-    for row in range(start - 1 if first_row else start, stop):
-        i, low = row + first_row, row & 1
-        for across in range(2):
-            if first_row if across else row >= start:
-                normal = 2 if first_row and not across else 1
-                target = faces[1 - low if across else 2]
-                _low_faces(data, i + across, columns, across, normal, s, use_roe, limited, target)
-        if row < start:
-            continue
-        _update_row(data, out, i, columns, faces, low, courants, limited, average)
-        leaving = open_sides[1, 1] * _counted(faces[2, 0, columns:], regular, i, columns - 1, 1)
-        leaving -= open_sides[1, 0] * _counted(faces[2, 0], regular, i, 0, 1)
-        lost[row] = courants[1] * leaving
-        if row == 0:
-            lost[row] -= (
-                courants[0] * open_sides[0, 0] * _counted(faces[low, 0], regular, i, 0, columns)
+    """`third` is None on the circle. Its type decides, so each kind compiles only if it is used."""
+    lines, steps, columns, sides, regular = layout
+    wide, (layers, rows) = third is not None, lines.shape
+    # Faces along a row; two rows of faces across the middle axis; two layers across the first
+    faces = np.zeros((3 + 2 * rows, len(data), data.shape[2]))
+    for layer in range(offset + start, offset + stop):
+        lost[layer] = 0.0
+        for row in range(rows):
+            i, low = lines[layer, row], 3 + 2 * row + (layer & 1)
+            at = low, 7 + 4 * row - low, 1 + (row & 1), 2 - (row & 1)
+            for task in range(5):  # Low faces are known, except where this share of work begins.
+                axis, high = min(task >> 1, len(steps)), task & 1
+                if task < 4 and (
+                    axis == len(steps)
+                    or not (high or (row == 0 if axis else layer == offset + start))
+                ):
+                    continue
+                across, target = (steps[axis], faces[at[task]]) if task < 4 else (0, faces[0])
+                _low_faces(
+                    data,
+                    i + high * across,
+                    columns,
+                    across,
+                    1 + axis,
+                    s,
+                    use_roe,
+                    limited,
+                    wide,
+                    target,
+                )
+            for j in range(0, columns, WIDTH):
+                state, mass = (
+                    cell_state(data, 1, i, j + GHOSTS, wide),
+                    _change(faces, at, 0, j, courants),
+                )
+                x, y = _change(faces, at, 1, j, courants), _change(faces, at, 2, j, courants)
+                change = mass, x, y, _change(faces, at, 3, j, courants) if wide else mass
+                # In the second stage `out` still holds the state from which the step began.
+                begun = cell_state(out, 1, i, j + GHOSTS, wide) if average else state
+                new = relaxed(state, change, begun, limited, average, wide)
+                for part in range(3 + wide):
+                    store(out, (part, i, j + GHOSTS), new[part])
+            leaving = sides[-1, 1] * _counted(faces[0, 0, columns:], regular, i, columns - 1, 1)
+            lost[layer] += courants[-1] * (
+                leaving - sides[-1, 0] * _counted(faces[0, 0], regular, i, 0, 1)
             )
-        if row == len(lost) - 1:
-            lost[row] += (
-                courants[0] * open_sides[0, 1] * _counted(faces[1 - low, 0], regular, i, 0, columns)
-            )
+            for task in range(2 * len(steps)):
+                axis, high = task >> 1, task & 1
+                if sides[axis, high] and (
+                    row == (rows - 1) * high if axis else layer == (layers - 1) * high
+                ):
+                    crossing = _counted(faces[at[task], 0], regular, i, 0, columns)
+                    lost[layer] += (2 * high - 1) * courants[axis] * crossing

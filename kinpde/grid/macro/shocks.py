@@ -14,22 +14,23 @@ _SPIKED_SHARE = 0.1
 
 
 def _lines(state: MacroState) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Per axis, (ρ, u, v) with that axis first and with its ghosts; u is along it."""
-    field, ndim = state.field, state.domain.ndim
-    field.fill_ghosts()
-    planes = field.data[..., : field.columns + 2 * GHOSTS]
-    for axis in range(ndim):
-        lines = np.moveaxis(planes, 3 - ndim + axis, 1)
-        yield lines[0], lines[1 + axis], lines[2 - axis]
+    """Per axis, ρ, Ω along it and Ω, with that axis first and with its ghosts alone."""
+    state.field.fill_ghosts()
+    for axis in range(state.domain.ndim):
+        lines = np.moveaxis(state.field.with_ghosts(), axis, 0)
+        lines = lines[(slice(None), *[slice(GHOSTS, -GHOSTS)] * (state.domain.ndim - 1))]
+        yield lines[..., 0], lines[..., 1 + axis], lines[..., 1:]
 
 
 def _largest_turn(state: MacroState, closing: float) -> float:
     """The widest turn over three cells between streams that close in faster than `closing`."""
     ranks, least = state.field.ranks, 1.0
     crowded = 1e-3 * max(ranks.gather(state.density.max()))
-    for density, u, v in _lines(state):
+    for density, u, heading in _lines(state):
         shock = (u[:-3] - u[3:] > closing) & (np.minimum(density[:-3], density[3:]) > crowded)
-        least = min(least, (u[:-3] * u[3:] + v[:-3] * v[3:]).min(initial=1.0, where=shock))
+        least = min(
+            least, np.einsum("...i,...i", heading[:-3], heading[3:]).min(initial=1.0, where=shock)
+        )
     return math.acos(max(-1.0, min(ranks.gather(least))))
 
 
@@ -52,9 +53,6 @@ def unsettled_collisions(state: MacroState) -> Iterator[str]:
     spiked = 0.0
     for density, _, _ in _lines(state):
         inner, nearby = density[GHOSTS:-GHOSTS], np.maximum(density[:-4], density[4:])
-        inner, nearby = (
-            a[:, GHOSTS:-GHOSTS] if state.domain.ndim == 2 else a for a in (inner, nearby)
-        )
         spiked += inner.sum(where=inner > _SPIKE * np.maximum(nearby, state.initial_peak))
     if state.field.ranks.sum(spiked) > _SPIKED_SHARE * state.field.ranks.sum(state.density.sum()):
         yield (

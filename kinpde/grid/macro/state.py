@@ -9,7 +9,7 @@ from kinpde.compute.ranks import Ranks
 from kinpde.compute.steering import steer
 from kinpde.core.splitting import Operator, Variable
 from kinpde.domain.box import Domain
-from kinpde.grid.field import Field
+from kinpde.grid.field import Field, vector_mirrors
 from kinpde.grid.force import GridForce
 from kinpde.grid.state import GridState
 from kinpde.models.closure import Closure
@@ -17,27 +17,23 @@ from kinpde.models.potentials import Potential
 
 
 class MacroState(GridState):
-    """Density ρ and unit direction Ω, from arrays of density and angle over the whole domain."""
+    """Density ρ and unit direction Ω, from arrays over this rank's cells."""
 
-    components = 2
     speed = 1.0  # `coefficients` are those of unit speed.
-    own_mobility = 0.0  # if it is not c2 + pressure
+    own_mobility = 0.0  # where agents tumble
 
     def __init__(
         self,
         domain: Domain,
         coefficients: Coefficients,
         density: np.ndarray,
-        angle: np.ndarray,
+        heading: np.ndarray,
         ranks: Ranks,
     ) -> None:
         self.coefficients = coefficients
-        same = np.arange(3)
-        field = Field(
-            domain, [(same, np.array([1.0, -1, 1])), (same, np.array([1.0, 1, -1]))], ranks
-        )
-        density, angle = field.own_part(density), field.own_part(angle)
-        field.interior[...] = np.stack([density, np.cos(angle), np.sin(angle)], axis=-1)
+        self.components = heading.shape[-1]
+        field = Field(domain, vector_mirrors(1 + self.components), ranks)
+        field.interior[..., 0], field.interior[..., 1:] = density, heading
         super().__init__(field)
         self.initial_peak = np.array(max(ranks.gather(density.max())))
 
@@ -48,11 +44,13 @@ class MacroState(GridState):
 
     @property
     def direction(self) -> np.ndarray:
-        """A writable view of shape (*cells, 2)."""
+        """A writable view of shape (*cells, component)."""
         return self.field.interior[..., 1:]
 
     def equilibrium(self, density: np.ndarray, heading: np.ndarray, **place: Any) -> np.ndarray:
-        return np.stack(np.broadcast_arrays(density, heading[..., 0], heading[..., 1]), axis=-1)
+        return np.stack(
+            np.broadcast_arrays(density, *np.moveaxis(heading, -1, 0)[: self.components]), axis=-1
+        )
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         return self.density, self.coefficients.c1 * self.density[..., None] * self.direction
@@ -67,7 +65,10 @@ class MacroState(GridState):
 
     def mobility(self) -> float | np.ndarray:
         """How fast a unit force turns Ω, as a number or per storage cell."""
-        return self.own_mobility or self.coefficients.c2 + self.coefficients.pressure
+        return (
+            self.own_mobility
+            or self.coefficients.c2 + (self.components - 1) * self.coefficients.pressure
+        )
 
     def local(self, density: np.ndarray) -> Any:
         """c1, c2, the pressure, and the `slope` d(c1 ρ)/dρ at these densities."""
@@ -81,8 +82,8 @@ class MacroState(GridState):
 class ExternalForce(Operator):
     """∂t Ω = −(c2 + pressure)(I − Ω⊗Ω) ∇V.
 
-    The factor is what the GCI makes of a force −∇V on each agent, so that one potential means the
-    same for particles and for the macroscopic system.
+    On the sphere the pressure counts twice. The factor is what the GCI makes of a force −∇V on
+    each agent, so that one potential means the same for particles and for the macroscopic system.
     """
 
     def __init__(self, state: MacroState, potential: Potential) -> None:

@@ -1,1 +1,1 @@
-"""The discrete velocities of the kinetic equations."""
+"""The discrete velocities: angles on the circle, and quadratures on the sphere."""

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,30 @@ class VelocitySpace:
     def size(self) -> int:
         """The number of components."""
         return self.n_theta * self.n_hermite
+
+    key = "solver.n_theta"
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """The headings' weights, over the first one's."""
+        return np.ones(self.n_theta)
+
+    @property
+    def sharpest(self) -> float:
+        """The largest concentration that is well resolved."""
+        return self.n_theta**2 / 64
+
+    def names(self) -> dict[str, np.ndarray]:
+        """What a user's operator finds on the state."""
+        return {"theta": self.theta}
+
+    def coordinates(self) -> dict[str, np.ndarray]:
+        """The axes of a stored f."""
+        return {"theta": self.theta, "kappa": self.kappa}
+
+    def constants(self) -> dict[str, Any]:
+        """What else a stored f needs."""
+        return {}
 
     @cached_property
     def theta(self) -> np.ndarray:
@@ -76,16 +101,17 @@ class VelocitySpace:
         ]
 
     def von_mises(
-        self, density: np.ndarray, angle: np.ndarray, kappa: np.ndarray, fold: int = 1
+        self, density: np.ndarray, heading: np.ndarray, kappa: np.ndarray, fold: int = 1
     ) -> np.ndarray:
-        """ρ exp(κ cos fold(θ − angle)), normalised on the angles: (..., theta)."""
+        """ρ exp(κ cos fold(θ − θ̄)) about headings (..., component), normalised: (..., theta)."""
+        angle = np.arctan2(heading[..., 1], heading[..., 0])
         cos = np.cos(fold * (self.theta - angle[..., None]))
         # A law that is far sharper than the angles must not underflow at all of them.
         peak = np.where(kappa[..., None] > 1e3, cos.max(axis=-1, keepdims=True), 1.0)
         f = np.exp(kappa[..., None] * (cos - peak))
         return f * (density / (f.sum(axis=-1) * self.weights[0]))[..., None]
 
-    def converted(self, components: np.ndarray, old: "VelocitySpace") -> np.ndarray:
+    def converted(self, components: np.ndarray, old: Any) -> np.ndarray:
         """(..., size) from a basis of another spread, with the same moments of κ."""
         if old == self:
             return components

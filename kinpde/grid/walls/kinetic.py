@@ -5,6 +5,7 @@ the wall takes f at its mirror image in the true normal, by cubic interpolation 
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -22,10 +23,12 @@ from kinpde.compute.lanes import (
     where,
 )
 from kinpde.compute.memory import aligned_zeros
+from kinpde.grid.field import Field
 from kinpde.grid.general_transport import GeneralTransport
 from kinpde.grid.kinetic.state import KineticState
 from kinpde.grid.state import GridState
 from kinpde.grid.transport import face_value
+from kinpde.grid.velocity.circle import VelocitySpace
 from kinpde.grid.walls.band import Band
 
 _PIECES = 3  # of a step at the Courant number 1
@@ -35,6 +38,7 @@ class WalledTransport(GeneralTransport):
     """Mass is kept to round-off, and an even, isotropic f stays as it is."""
 
     def __init__(self, state: KineticState, cfl: float) -> None:
+        assert isinstance(state.space, VelocitySpace)
         self._band = band = Band(state.field, 1 / _PIECES)
         space, edge = (
             state.space,
@@ -59,9 +63,13 @@ class WalledTransport(GeneralTransport):
         )
         self._speeds = np.ones((band.nodes, 1))
 
+    def _parts(self, field: Field) -> Iterator[slice]:
+        return iter([slice(None)])  # The band has needed the ghosts already.
+
     def _sweep(self, state: GridState, dt: float, speeds: np.ndarray | None, reverse: bool) -> None:
-        assert isinstance(state, KineticState)
+        assert isinstance(state, KineticState) and isinstance(state.space, VelocitySpace)
         band, f, values = self._band, state.field.flat, self._values
+        state.field.fill_ghosts()
         band.gather(f, values)
         if speeds is not None:
             band.gather(speeds[None], self._speeds)

@@ -16,7 +16,7 @@ from kinpde.compute.lanes import (
     store,
 )
 from kinpde.grid.field import Field
-from kinpde.grid.macro.fluxes import System, Triple, hlle, relaxed, roe, toward
+from kinpde.grid.macro.fluxes import Flow, System, hlle, relaxed, roe, toward
 from kinpde.grid.walls.band import Band
 
 # Volumes this thick keep a positive density at the step of order 2. Order 1 steps twice as far.
@@ -39,7 +39,7 @@ class MacroWalls:
         self._walls = np.pad(band.wall_nodes, spare), np.pad(walls.T, [(0, 0), spare]).copy()
         self._values, self._begun, self._new = np.zeros((3, padded(band.nodes), 3))
         self.regular = np.ones(field.data.shape[1:])  # 0 where this class decides
-        marks = Field(field.domain, [(np.zeros(1, int), np.ones(1))] * 2, field.ranks)
+        marks = field.companion()
         marks.flat[0, band.cells] = 1.0
         marks.fill_ghosts()
         self.regular -= marks.data[0]
@@ -68,14 +68,14 @@ class MacroWalls:
 
 
 @inline
-def _states(values: np.ndarray, nodes: np.ndarray, n: int, cos: Lanes, sin: Lanes) -> Triple:
+def _states(values: np.ndarray, nodes: np.ndarray, n: int, cos: Lanes, sin: Lanes) -> Flow:
     """Eight nodes, with u along (cos, sin)."""
     u, v = turn(load_rows(values, nodes, n, 1), load_rows(values, nodes, n, 2), cos, -sin)
-    return load_rows(values, nodes, n, 0), u, v
+    return load_rows(values, nodes, n, 0), u, v, splat(0.0)
 
 
 @inline
-def _keep(flux: Triple, size: Lanes, cos: Lanes, sin: Lanes, out: np.ndarray) -> None:
+def _keep(flux: Flow, size: Lanes, cos: Lanes, sin: Lanes, out: np.ndarray) -> None:
     x, y = turn(flux[1], flux[2], cos, sin)
     store(out, (0, 0), size * flux[0])
     store(out, (1, 0), size * x)
@@ -124,9 +124,9 @@ def _stage(
         x, y = load(walls, (0, n)), load(walls, (1, n))
         size = sqrt(fma(x, x, y * y))
         cos, sin = x / (size + 1e-300), y / (size + 1e-300)
-        density, u, v = _states(values, wall_nodes, n, cos, sin)
-        push = hlle((density, u, v), (density, -u, v), s)[1]
-        _keep((0.0 * push, push, 0.0 * push), dt * size, cos, sin, work)
+        density, u, v, w = _states(values, wall_nodes, n, cos, sin)
+        push = hlle((density, u, v, w), (density, -u, v, w), s)[1]
+        _keep((w, push, w, w), dt * size, cos, sin, work)
         for lane in range(WIDTH):
             for part in range(1, 3):
                 change[wall_nodes[n + lane], part] -= work[part, lane]
@@ -137,7 +137,7 @@ def _stage(
     for n in range(0, len(volumes), WIDTH):
         here, old = _states(values, rows, n, one, zero), _states(begun, rows, n, one, zero)
         _keep(
-            relaxed(here, _states(change, rows, n, one, zero), old, limited, average),
+            relaxed(here, _states(change, rows, n, one, zero), old, limited, average, False),
             one,
             one,
             zero,

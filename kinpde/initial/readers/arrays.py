@@ -12,27 +12,34 @@ from kinpde.errors import InputError, suggest
 from kinpde.initial.start import Distribution, Fields, Sample, measured_fields, unit_vectors
 
 NAMES = (
-    "density", "angle", "flux", "f", "theta", "v",
+    "density", "angle", "elevation", "flux", "f", "theta", "v",
     "position", "velocity", "label", "curvature", "mass"
 )  # fmt: skip
 _IGNORED = ("x", "y", "z", "time")
 
 
-def from_arrays(arrays: Mapping[str, Any], domain: Domain) -> Fields | Sample:
+def from_arrays(arrays: Mapping[str, Any], domain: Domain, components: int = 2) -> Fields | Sample:
     """Particles (`position`), a distribution (`f`), or `density` with `angle` or `flux`."""
     for name in set(arrays) - {*NAMES, *_IGNORED}:
         raise InputError(f"unknown array {name!r}. {suggest(name, NAMES)}")
     if "position" in arrays:
-        return _particles(arrays, domain)
+        return _particles(arrays, domain, components)
+    if "elevation" in arrays and components < 3:
+        raise InputError("elevation needs headings with three components")
     if "f" in arrays:
         return _distribution(arrays, domain)
     cells = tuple(domain.cells)
     density = _array(arrays, "density", cells, lowest=0)
     if "angle" in arrays:
-        return Fields(density, unit_vectors(_array(arrays, "angle", cells)))
+        return Fields(density, _headings(arrays, cells))
     if "flux" not in arrays:
         raise InputError("has a density but no direction; give angle or flux, or set initial.angle")
     return measured_fields(density, _array(arrays, "flux", (*cells, np.shape(arrays["flux"])[-1])))
+
+
+def _headings(arrays: Mapping[str, Any], shape: tuple[int, ...]) -> np.ndarray:
+    elevation = _array(arrays, "elevation", shape) if "elevation" in arrays else None
+    return unit_vectors(_array(arrays, "angle", shape), elevation)
 
 
 def _array(
@@ -54,11 +61,11 @@ def _array(
     return values
 
 
-def _particles(arrays: Mapping[str, Any], domain: Domain) -> Sample:
+def _particles(arrays: Mapping[str, Any], domain: Domain, components: int) -> Sample:
     def vectors(name: str, count: int) -> np.ndarray:
         shape = (count, *np.shape(arrays.get(name, ()))[1:2])
         values = _array(arrays, name, shape).reshape(count, -1)
-        if not domain.ndim <= values.shape[1] <= max(2, domain.ndim):
+        if not domain.ndim <= values.shape[1] <= max(2, domain.ndim, components):
             raise InputError(
                 f"{name} has {values.shape[1]} components for a domain of {domain.ndim} axes"
             )
@@ -68,7 +75,7 @@ def _particles(arrays: Mapping[str, Any], domain: Domain) -> Sample:
     if not count:
         raise InputError("holds no particles")
     if "velocity" not in arrays and "angle" in arrays:
-        velocity = unit_vectors(_array(arrays, "angle", (count,)))
+        velocity = _headings(arrays, (count,))
     else:
         velocity = vectors("velocity", count)
     mass = float(_array(arrays, "mass", (), lowest=0)) if "mass" in arrays else 1.0

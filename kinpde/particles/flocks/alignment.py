@@ -117,7 +117,8 @@ class FollowPotential(Operator):
 
 
 @inline
-def _vector(planes: np.ndarray, first: int, dimensions: int, i: int) -> Vector:
+def vector_at(planes: np.ndarray, first: int, dimensions: int, i: int) -> Vector:
+    """Two or three rows of a group, from the row `first`."""
     z = load(planes, (first + 2, i)) if dimensions == 3 else splat(0.0)
     return load(planes, (first, i)), load(planes, (first + 1, i)), z
 
@@ -155,18 +156,37 @@ def _diffuse_on_sphere(start: int, stop: int, planes: np.ndarray, key: int, spre
     work = scratch(1, 2)[0]
     for i in range(start * WIDTH, stop * WIDTH, WIDTH):
         p, q = normal_lanes(key, planes[-1], i, work)
-        length = sqrt(fma(p, p, q * q))
-        cos, sin = cos_sin(spread * length)
-        p, q = p * sin / length, q * sin / length
-        # Carry the step from the nearer pole to ω by the rotation that joins them.
-        x, y, z = _vector(planes, 3, 3, i)
-        pole = where(z < 0.0, -1.0, 1.0)
-        along = fma(x, p, y * q)
-        shift = cos - along / (1.0 + abs(z))
-        new = fma(shift, x, p), fma(shift, y, q), cos * z - pole * along
-        scale = fma(-0.5, _dot(new, new), 1.5)
+        new = wander(vector_at(planes, 3, 3, i), p, q, spread)
         for axis in range(3):
-            store(planes, (3 + axis, i), scale * new[axis])
+            store(planes, (3 + axis, i), new[axis])
+
+
+@inline
+def wander(heading: Vector, p: Lanes, q: Lanes, spread: Lanes) -> Vector:
+    """A heading after the step spread · (p, q) along the sphere."""
+    length = sqrt(fma(p, p, q * q))
+    cos, sin = cos_sin(spread * length)
+    p, q = p * sin / length, q * sin / length
+    # Carry the step from the nearer pole to ω by the rotation that joins them.
+    x, y, z = heading
+    pole = where(z < 0.0, -1.0, 1.0)
+    along = fma(x, p, y * q)
+    shift = cos - along / (1.0 + abs(z))
+    new = fma(shift, x, p), fma(shift, y, q), cos * z - pole * along
+    scale = fma(-0.5, _dot(new, new), 1.5)
+    return scale * new[0], scale * new[1], scale * new[2]
+
+
+@inline
+def steered(old: Vector, flux: Vector, decay: Lanes) -> Vector:
+    """The flow of `steer` toward the direction of a flux: tan(φ/2) shrinks by `decay`."""
+    scale = _inverse_length(flux)
+    pull = (
+        scale * ((1 - decay) / (2 * decay)) * fma((1 - decay) * scale, _dot(old, flux), 1 + decay)
+    )
+    new = fma(pull, flux[0], old[0]), fma(pull, flux[1], old[1]), fma(pull, flux[2], old[2])
+    scale = 1.0 / sqrt(_dot(new, new))
+    return scale * new[0], scale * new[1], scale * new[2]
 
 
 @leaf
@@ -175,18 +195,10 @@ def _align(
 ) -> None:
     dimensions = len(box.sides)
     for i in range(start * WIDTH, stop * WIDTH, WIDTH):
-        old, flux = _vector(planes, dimensions, dimensions, i), _vector(sums, 0, dimensions, i)
-        scale = _inverse_length(flux)
-        # The flow of `steer`, for a field of unit length.
-        pull = (
-            scale
-            * ((1 - decay) / (2 * decay))
-            * fma((1 - decay) * scale, _dot(old, flux), 1 + decay)
-        )
-        new = fma(pull, flux[0], old[0]), fma(pull, flux[1], old[1]), fma(pull, flux[2], old[2])
-        scale = 1.0 / sqrt(_dot(new, new))
+        old, flux = vector_at(planes, dimensions, dimensions, i), vector_at(sums, 0, dimensions, i)
+        new = steered(old, flux, decay)
         for axis in range(dimensions):
-            heading = scale * new[axis]
+            heading = new[axis]
             move(planes, i, box, axis, 0.5 * dt * (old[axis] + heading), heading)
 
 
@@ -195,7 +207,7 @@ def _turn_and_fly(
     start: int, stop: int, planes: np.ndarray, angles: np.ndarray, box: Box, dt: float
 ) -> None:
     for i in range(start * WIDTH, stop * WIDTH, WIDTH):
-        old = _vector(planes, 2, 2, i)
+        old = vector_at(planes, 2, 2, i)
         _rotate(planes, i, load(angles, i))
         for axis in range(2):
             heading = load(planes, (2 + axis, i))
@@ -222,7 +234,7 @@ def _control_curvature(
 ) -> None:
     work = scratch(1, 2)[0]
     for i in range(start * WIDTH, stop * WIDTH, WIDTH):
-        heading, flux = _vector(planes, 2, 2, i), _vector(sums, 0, 2, i)
+        heading, flux = vector_at(planes, 2, 2, i), vector_at(sums, 0, 2, i)
         wanted = (heading[0] * flux[1] - heading[1] * flux[0]) * _inverse_length(flux)
         curvature = fma(decay, load(planes, (4, i)) - wanted, wanted)
         store(planes, (4, i), fma(noise, normal_lanes(key, planes[-1], i, work)[0], curvature))

@@ -19,6 +19,7 @@ from kinpde.core.splitting import Clock, Operator, State, Variable, diagnostics
 from kinpde.errors import refuse
 from kinpde.models.law import Law
 from kinpde.particles.box import Box
+from kinpde.particles.flocks.alignment import Vector, steered, vector_at, wander
 from kinpde.particles.flocks.state import Flock, move
 from kinpde.particles.state import bin_particles
 
@@ -70,8 +71,9 @@ class LawFlock(Flock):
         n = self.dimensions
         density = reservoir[-1, 0] * self.domain.sides[axis] / math.prod(self.domain.sides)
         heading = reservoir[n] + 1j * reservoir[n + 1]
+        order = np.hypot(abs((heading**self.law.fold).mean()), reservoir[5].mean() if n == 3 else 0)
         variables = dict(zip(self.domain.axes, reservoir, strict=False)) | {"t": time}
-        variables |= {"density": density, "flux": density * abs((heading**self.law.fold).mean())}
+        variables |= {"density": density, "flux": density * order}
         return self.law.value("speed", variables)
 
     def speeds(self) -> np.ndarray | float:
@@ -178,7 +180,12 @@ class FollowLaw(Operator):
                         values @ values if values.ndim else values**2 * (rows.stop - first)
                     )
         rate, noise = np.sqrt(squares / max(1, state.count))
-        turning = max(law.fold * rate, 0.4 * law.fold**2 * noise, law.tumble, 0.4 * abs(law.spin))
+        turning = max(
+            law.fold * rate,
+            0.4 * law.fold**2 * (state.dimensions - 1) * noise,
+            law.tumble,
+            0.4 * abs(law.spin),
+        )
         if fastest > _RUNAWAY * max(1.0, pace[2]) and pace[3]:
             place = state.position[self._terms[2, : state.count].argmax(), : state.domain.ndim]
             raise refuse("model.speed", str(law.speed), f"has grown to {fastest:.3g} at {place}")
@@ -194,7 +201,8 @@ class FollowLaw(Operator):
             dt, h, -math.expm1(-law.tumble * h / 2), law.spin * h / 2, law.fold, state.streams.key()
         )
         with state.flight() as box:
-            state.for_each_group(_follow, 15, state.sums, self._terms, box, step)
+            follow = _follow if state.dimensions == 2 else _follow_on_sphere
+            state.for_each_group(follow, 15, state.sums, self._terms, box, step)
         state.pace[3] = state.now + dt
 
 
@@ -272,3 +280,62 @@ def _follow(
         length = chord * load(terms, (2, i))
         move(planes, i, box, 0, length * dx, u)
         move(planes, i, box, 1, length * dy, v)
+
+
+@inline
+def _scatter_on_sphere(
+    heading: Vector,
+    spread: Lanes,
+    chance: float,
+    key: int,
+    identities: np.ndarray,
+    i: int,
+    work: np.ndarray,
+) -> Vector:
+    p, q = normal_lanes(key, identities, i, work)
+    x, y, z = wander(heading, p, q, spread)
+    if chance:
+        draw, turns = uniform_lanes(substream(key, -1), identities, i, work)
+        height, (cos, sin) = fma(2 / chance, draw, -1.0), cos_sin(2 * math.pi * turns)
+        level, tumbled = sqrt(maximum(0.0, 1.0 - height * height)), draw < chance
+        return (
+            where(tumbled, level * cos, x),
+            where(tumbled, level * sin, y),
+            where(tumbled, height, z),
+        )
+    return x, y, z
+
+
+@kernel
+def _follow_on_sphere(
+    start: int,
+    stop: int,
+    planes: np.ndarray,
+    sums: np.ndarray,
+    terms: np.ndarray,
+    box: Box,
+    step: _Step,
+) -> None:
+    work = scratch(1, 2)[0]
+    for i in range(start * WIDTH, stop * WIDTH, WIDTH):
+        # The Gaussian step whose mean cosine is exp(−σ h), as a series in what is lost
+        lost = 1.0 - exp(-step.h * load(terms, (1, i)))
+        spread = sqrt(maximum(0.0, lost * fma(lost, fma(lost, 7 / 45, 1 / 3), 1.0)))
+        first = _scatter_on_sphere(
+            vector_at(planes, 3, 3, i), spread, step.tumbles, step.key, planes[-1], i, work
+        )
+        second = steered(
+            first, vector_at(sums, 0, 3, i), exp(maximum(-12.0, -step.h * load(terms, (0, i))))
+        )
+        last = _scatter_on_sphere(
+            second, spread, step.tumbles, substream(step.key, -2), planes[-1], i, work
+        )
+        for axis in range(3):
+            move(
+                planes,
+                i,
+                box,
+                axis,
+                0.5 * step.dt * load(terms, (2, i)) * (first[axis] + second[axis]),
+                last[axis],
+            )

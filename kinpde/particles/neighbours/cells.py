@@ -43,7 +43,7 @@ class CellList:
     def sum_directions(self, planes: np.ndarray, sums: np.ndarray, only_missing: bool) -> None:
         """For sorted planes, sums[c, i] = Σ direction[c, j] over |x_j − x_i| < radius, i included.
 
-        In 2D a third row of `sums`, if there is one, receives the number of such j. With
+        A further row of `sums`, if there is one, receives the number of such j. With
         `only_missing`, a particle keeps its sums unless they are MISSING.
         """
         threads.share(
@@ -111,11 +111,11 @@ def _add_run(
     last: int,
     at: tuple[Lanes, Lanes, Lanes],
     reach: float,
-    sums: tuple[Lanes, Lanes, Lanes],
+    sums: tuple[Lanes, ...],
     dimensions: int,
     counting: bool,
-) -> tuple[Lanes, Lanes, Lanes]:
-    x, y, z = sums
+) -> tuple[Lanes, ...]:
+    x, y, z, number = sums
     for j in range(np.uint32(first), np.uint32(last)):
         dx, dy = at[0] - planes[0, j], at[1] - planes[1, j]
         square = fma(dx, dx, dy * dy)
@@ -124,10 +124,10 @@ def _add_run(
         near = where(square < reach, 1.0, 0.0)
         x, y = fma(near, planes[dimensions, j], x), fma(near, planes[dimensions + 1, j], y)
         if dimensions == 3:
-            z = fma(near, planes[5, j], z)
+            z, number = fma(near, planes[5, j], z), number + near if counting else number
         elif counting:
             z += near
-    return x, y, z
+    return x, y, z, number
 
 
 @inline
@@ -151,11 +151,11 @@ def _sum_group(
     starts: np.ndarray,
     reach: float,
     counting: bool,
-) -> tuple[Lanes, Lanes, Lanes]:
+) -> tuple[Lanes, ...]:
     """The sums for particles i…i + 7, whose neighbours lie in this range of cells along x."""
     length, wraps = shape[0], box.kinds[0] == PERIODIC
     x, y, z = load(planes, (0, i)), load(planes, (1, i)), load(planes, (2, i))
-    sums = splat(0.0), splat(0.0), splat(0.0)
+    sums: tuple[Lanes, ...] = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
     depth = len(box.sides) - 2
     for dz in range(-depth, depth + 1):
         layer, z_shift = _image(row[1] + dz, 2, box, shape)
@@ -170,7 +170,7 @@ def _sum_group(
                 at = x - turn * box.sides[0], y - y_shift, z - z_shift
                 # Constant arguments give each variant a loop of its own.
                 if depth:
-                    sums = _add_run(planes, first, last, at, reach, sums, 3, False)
+                    sums = _add_run(planes, first, last, at, reach, sums, 3, counting)
                 elif counting:
                     sums = _add_run(planes, first, last, at, reach, sums, 2, True)
                 else:
@@ -219,7 +219,15 @@ def _sum_rows(
             low = cell_along(planes[0, i], lower, scale, length) - margin
             high = cell_along(planes[0, i + used - 1], lower, scale, length) + margin + 1
             sums = _sum_group(
-                planes, i, (low, high), place, box, shape, starts, radius**2, len(out) == 3
+                planes,
+                i,
+                (low, high),
+                place,
+                box,
+                shape,
+                starts,
+                radius**2,
+                len(out) > len(box.sides),
             )
             for component in range(len(out)):
                 values = where(wanted, sums[component], load(out, (component, i)))
