@@ -68,4 +68,4 @@ def blaming(origin: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{origin}: {error}") from None
+        raise InputError(f"{origin}: {str(error).removeprefix(f'{origin}: ')}") from None

@@ -63,6 +63,8 @@ class _Log:
 @contextmanager
 def progress(job: Job) -> Iterator[Observer]:
     """A bar on a terminal, and lines elsewhere."""
+    if job.report.line and not job.stored_times:
+        print(f"{job.run.label}: read {job.report.line}", flush=True)
     if job.stored_times:
         print(
             f"{job.run.label}: resuming from t = {job.clock.time if job.clock else 0:g}", flush=True

@@ -159,6 +159,7 @@ class File(Section):
     """A result file at a `time` or `frame` (the last by default), NumPy arrays, or a table.
 
     `angle` serves data that have no direction, and `mass` is the total of a set of particles.
+    `columns` names a table's columns in order, or renames some; `scale` multiplies its lengths.
     """
 
     kind: Literal["file"] = "file"
@@ -168,6 +169,9 @@ class File(Section):
     angle: Real | None = None
     mass: Positive | None = None
     decimal: Literal[".", ","] | None = None
+    columns: list[str] | dict[str, str] | None = None
+    angle_unit: Literal["radians", "degrees"] | None = None
+    scale: Positive | None = None
 
 
 class Function(Section):

@@ -11,6 +11,7 @@ def info(source: Source) -> dict[str, Any]:
     keys = (
         "status",
         "failure",
+        "read",
         "created",
         "steps",
         "wall_seconds",

@@ -17,6 +17,7 @@ from kinpde.core.own_operator import OwnOperator
 from kinpde.core.splitting import Solver
 from kinpde.errors import InputError, blaming, refuse
 from kinpde.initial.equilibrium import under_law
+from kinpde.initial.readers.table import Report
 from kinpde.initial.sources import digest_of, load_start
 from kinpde.initial.start import Fields, Sample, Start
 from kinpde.models.initial import File, Function
@@ -35,6 +36,7 @@ class Blueprint:
     ranks: Ranks = SERIAL
     inputs: dict[str, str] = field(default_factory=dict)
     _loaded: Start | None = None
+    report: Report = field(default_factory=Report)
 
     def has_code(self) -> bool:
         """Whether Python objects act during the run."""
@@ -87,7 +89,7 @@ class Blueprint:
         for_particles = self.run.recipe.level == "particle" or problem.model.name == "swarm"
         with blaming(self.run.origin):
             start = self._loaded or load_start(
-                problem, for_particles, self.own.initial, self._block()
+                problem, for_particles, self.own.initial, self._block(), self.report
             )
         if isinstance(problem.initial, File | Function):
             self._loaded = start
@@ -116,6 +118,7 @@ class Blueprint:
             solver = recipe.build(Setting(problem, start, self.ranks, self.own.pair_force))
             if potential := getattr(problem.model, "potential", None):
                 solver.doubts.append(partial(iter, list(potential.doubts(problem.domain))))
+            solver.doubts.append(partial(iter, self.report.notices))
             solver.join([OwnOperator(own) for own in self.own.operators])
             if not blank:
                 solver.begin(0.0)

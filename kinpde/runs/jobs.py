@@ -82,7 +82,7 @@ class Job(Blueprint):
         """The run at time zero, or at the checkpoint."""
         # Copies keep one run from seeing what an operator remembers of another.
         own = replace(self.own, operators=copy.deepcopy(list(self.own.operators)))
-        blueprint = Blueprint(self.run, own, self.ranks, self.inputs, self._loaded)
+        blueprint = Blueprint(self.run, own, self.ranks, self.inputs, self._loaded, self.report)
         solver = blueprint.solver(blank=bool(self.clock))
         clock = replace(self.clock or Clock())
         if self.clock:

@@ -84,6 +84,7 @@ class Recorder:
 
     def _description(self) -> dict[str, Any]:
         job, given = self._blueprint, {key: text for key, text in self._attributes.items() if text}
+        given |= {"read": job.report.line} if job.report.line else {}
         return {"case": job.run.toml(), "inputs": json.dumps(job.inputs), **given}
 
     def _stop(self, message: str) -> Checkpointed:

@@ -134,7 +134,9 @@ class Result:
         try:
             import xarray
         except ImportError:
-            raise ImportError("to_xarray needs the package xarray; install it") from None
+            raise ImportError(
+                "to_xarray needs the package xarray, as in kinpde's extra 'data'"
+            ) from None
         data = {name: (axes, self.read(name)) for name, axes in self.axes.items()}
         for name in [name for name in data if "/" in name]:
             bare = name.partition("/")[2]

@@ -1,6 +1,7 @@
 """The one place where a user's text file is decoded."""
 
 import codecs
+from collections.abc import Iterator
 from pathlib import Path
 
 from kinpde.errors import InputError
@@ -17,20 +18,40 @@ _TIDY = str.maketrans(
 )
 
 
-def read_text(path: Path) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or a Western code page, with plain line ends."""
+def _encoding(start: bytes) -> str | None:
+    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), None)
+    if encoding is None and b"\0" in start[:64]:  # UTF-16 without a mark
+        return "utf-16-le" if start[1:64:2].count(0) > start[:64:2].count(0) else "utf-16-be"
+    return encoding
+
+
+def text_pieces(path: Path, size: int = 2**22) -> Iterator[str]:
+    """A file in UTF-8, UTF-16, UTF-32 or a Western code page, in pieces with plain line ends."""
     try:
-        data = path.read_bytes()
+        with path.open("rb") as file:
+            data, held = file.read(size), ""
+            wide = _encoding(data)
+            decoder = codecs.getincrementaldecoder(wide or "utf-8")()
+            while data:
+                following = file.read(size)
+                try:
+                    text = held + decoder.decode(data, final=not following)
+                except UnicodeDecodeError:
+                    # Keys and numbers are ASCII, so a code page changes only comments and names.
+                    decoder = codecs.getincrementaldecoder("cp1252")("replace")
+                    text = "\0" if wide else held + decoder.decode(data)
+                if "\0" in text:
+                    raise InputError(f"{path}: is not a text file")
+                text = text if text.isascii() and "\x1a" not in text else text.translate(_TIDY)
+                end = len(text.rstrip("\r")) if following and text[-1:] == "\r" else len(text)
+                text, held, data = text[:end], text[end:], following
+                if "\r" in text:
+                    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+                yield text
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:64]:  # UTF-16 without a mark
-        encoding = "utf-16-le" if data[1:64:2].count(0) > data[:64:2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        # Keys and numbers are ASCII, so the choice of code page changes only comments and names.
-        text = "\0" if encoding else data.decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise InputError(f"{path}: is not a text file")
-    return text.translate(_TIDY).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_text(path: Path) -> str:
+    """The whole of such a file."""
+    return "".join(text_pieces(path))

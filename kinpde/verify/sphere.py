@@ -58,8 +58,8 @@ def galerkin_wave(
     times = np.array([basis.T @ (basis * (weights * part)[:, None]) for part in points])
     turning = np.hstack(list(times * (squares - squares[:, None] + 2) / 2))
     moments = basis.T @ (weights * np.vstack([z**0, points])).T
-    (density, angle), dx = smooth.wave(32), smooth.multiplier(32, lambda k: 1j * k)
-    lift = 0.2 + 0.5 * np.sin(np.arange(32) * np.pi / 16 + 1)
+    (density, angle), dx = smooth.wave(48), smooth.multiplier(48, lambda k: 1j * k)
+    lift = 0.2 + 0.5 * np.sin(np.arange(48) * np.pi / 24 + 1)
     f = np.exp(
         np.c_[np.cos(lift) * np.cos(angle), np.cos(lift) * np.sin(angle), np.sin(lift)]
         @ points
@@ -71,7 +71,7 @@ def galerkin_wave(
         aligned = np.einsum(
             "xi,xim->xm",
             flux / np.linalg.norm(flux, axis=1)[:, None],
-            (c @ turning).reshape(32, 3, -1),
+            (c @ turning).reshape(48, 3, -1),
         )
         return (aligned - sigma * squares * c) / epsilon - dx @ c @ times[0]
 
@@ -171,12 +171,14 @@ def particles() -> Iterator[Measurement]:
         case = _line(120, radius=0.4, **model)
         exact = solve(case, "kinetic", 2.0, {"solver.nonlocal": True})
         fields = np.c_[exact["density"], exact["flux"]].reshape(10, -1, 4).mean(axis=1)
-        for count in (20_000, 160_000):
-            changes = {"solver.particles": count, "solver.dt": 0.04, "domain.cells": [10]}
+        count, runs = 40_000, []
+        changes = {"solver.particles": count, "solver.dt": 0.04, "domain.cells": [10]}
+        for seed in range(6):
             found = solve(
-                case, "particles", 2.0, changes | {"solver.strip_width": (count / 8000) ** 0.5}
+                case, "particles", 2.0, changes | {"solver.strip_width": 2.2, "seed": seed}
             )
-            error = (np.c_[found["density"], found["flux"]] - fields) / np.sqrt(
-                10 * fields[:, :1] / count
-            )
-            yield small(f"{name}, {count} particles, in standard errors", error, SIGMAS)
+            runs.append(np.c_[found["density"], found["flux"]])
+        # Where agents crowd, they fluctuate together, and more than independent draws would.
+        spread = np.maximum(np.std(runs, axis=0, ddof=1), np.sqrt(10 * fields[:, :1] / count))
+        error = (np.mean(runs, axis=0) - fields) / spread * len(runs) ** 0.5
+        yield small(f"{name}, 6 × {count} particles, in standard errors", error, SIGMAS)

@@ -34,7 +34,13 @@ def from_arrays(arrays: Mapping[str, Any], domain: Domain, components: int = 2) 
         return Fields(density, _headings(arrays, cells))
     if "flux" not in arrays:
         raise InputError("has a density but no direction; give angle or flux, or set initial.angle")
-    return measured_fields(density, _array(arrays, "flux", (*cells, np.shape(arrays["flux"])[-1])))
+    shape = np.shape(arrays["flux"])
+    if len(cells) < 2 and shape in (cells, ()):  # On a line, one number for each cell is along it.
+        return measured_fields(density, _array(arrays, "flux", cells)[..., None])
+    count = shape[-1] if shape and 0 < shape[-1] <= 3 else max(2, components)
+    if not shape:
+        raise InputError(f"flux is one number, but the case needs {(*cells, count)}")
+    return measured_fields(density, _array(arrays, "flux", (*cells, count)))
 
 
 def _headings(arrays: Mapping[str, Any], shape: tuple[int, ...]) -> np.ndarray:

@@ -89,7 +89,7 @@ def _stored_particles(result: Result, frame: int) -> Sample | None:
     )
     series = result.diagnostics
     mass = sum(series[name][frame] for name in ("mass", "mass_outside") if name in series)
-    velocity = result.read("velocity", frame)[present]
+    velocity = np.nan_to_num(result.read("velocity", frame)[present])  # An import may have gaps.
     return Sample(position[present], velocity, float(mass), label, curvature)
 
 

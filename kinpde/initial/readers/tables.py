@@ -1,143 +1,284 @@
-"""Read a table of numbers as people save it, and refuse what could mean two things."""
+"""Tables of text, as people and their tools save them.
+
+NumPy's parser takes each run of lines that is plain. Python's csv module takes the others, with
+their comments, gaps and oddities, and knows each row's line.
+"""
 
 import csv
-import difflib
 import math
-import re
-from collections.abc import Iterator
-from dataclasses import dataclass
-from pathlib import Path
+import warnings
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from kinpde.errors import InputError
-from kinpde.store.text import read_text
+from kinpde.initial.readers import cells as text
+from kinpde.initial.readers.columns import interpret, is_known, parsed
+from kinpde.initial.readers.table import Chunk, Table
+from kinpde.models.initial import File
 
-_SYNONYMS = {"rho": "density", "ρ": "density", "theta": "angle", "θ": "angle", "kappa": "curvature"}
-_NAMES = {
-    name: name for name in ("time", "density", "angle", "label", "curvature", "mass")
-} | _SYNONYMS
-for _axis in "xyz":
-    _NAMES |= dict.fromkeys((_axis, f"position{_axis}"), _axis)
-    _NAMES |= dict.fromkeys((f"v{_axis}", f"velocity{_axis}"), f"velocity_{_axis}")
-    _NAMES |= {f"flux{_axis}": f"flux_{_axis}", f"direction{_axis}": f"direction_{_axis}"}
-_NAMES["v"] = "velocity_x"
-
-_SEPARATORS = (";", "\t", ",", "|", " ")
-# Fortran writes d for e, and drops the letter before an exponent of three digits.
-_NUMBER = re.compile(r"([+-]?(?:\d+[.,]?\d*|[.,]\d+))(?:[edq]([+-]?\d+)|([+-]\d{3}))?", re.I | re.A)
-# A spreadsheet's error, such as #N/A or #DIV/0!, is a bad value and no comment.
-_COMMENT = re.compile(r"%|#(?!(?:N/[ADV]|NV|[A-Z/0]+[!?]|#{3,})$)")
-_LIKE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+MOST_COLUMNS = 4096
+_TITLE_LINES = 500
+Runs = Callable[[], Iterator[tuple[int, list[str]]]]
 
 
-@dataclass
-class Columns:
-    """The known columns by their standard names, and each row's line in the file."""
+class TextTable(Table):
+    """Rows also get their `block`, which counts repeated headers, times and double blanks."""
 
-    values: dict[str, np.ndarray]
-    lines: np.ndarray
+    def __init__(self, runs: Runs, initial: File) -> None:
+        super().__init__()
+        self._runs, self._decimal = runs, initial.decimal
+        self._marks: dict[str, list[tuple[int, str, str]]] = {".": [], ",": []}
+        self.moments: dict[int, float] = {}  # the time that a comment gives a block
+        lines = next(runs(), (1, []))[1][:_TITLE_LINES]
+        if not any(map(str.strip, lines)):
+            raise InputError("is empty")
+        at, self._separator, self._written = _find_header(lines, initial.columns)
+        rows = [(n, text.split(line, self._separator)) for n, line in enumerate(lines) if n > at]
+        rows = [(n, row) for n, row in rows if any(row) and not text.COMMENT.match(row[0])]
+        # TrackMate repeats the names in words, and a row of units may follow.
+        wordy = [row for _, row in rows[:4] if not any(map(text.NUMBER.fullmatch, row))]
+        wordy = (
+            wordy
+            if [row for _, row in rows[: len(wordy)]] == wordy and len(rows) > len(wordy)
+            else []
+        )
+        self._first = 1 + (rows[len(wordy) - 1][0] + 1 if wordy else at + 1)
+        names = self._written[: 1 + max(n for n, cell in enumerate(self._written) if cell)]
+        data = [row for _, row in rows[len(wordy) :] if row != self._written]
+        self._named_rows = _has_row_names(data, len(names)) and not isinstance(
+            initial.columns, list
+        )
+        if len(names) > MOST_COLUMNS:
+            raise InputError(
+                f"line {at + 1}: has {len(names)} columns; at most {MOST_COLUMNS} are read"
+            )
+        self.header = interpret([""] * self._named_rows + names, initial.columns, at + 1)
+        for meaning, n in self.header.places.items() if wordy else ():
+            unit = "".join(wordy[-1][n - self._named_rows :][:1]).strip("()[]").lower()
+            self.header.units[meaning] = self.header.units[meaning] or unit
+        label = self.header.places.get("label")
+        if label is not None and data and not text.NUMBER.fullmatch("".join(data[0][label:][:1])):
+            del self.header.places["label"]
+        self._has_words = {
+            n
+            for row in data[:20]
+            for n, cell in enumerate(row)
+            if cell and not text.NUMBER.fullmatch(cell)
+        }
 
+    def chunks(self) -> Iterator[Chunk]:
+        self._block, self._blanks, self._begun, found = 0, 0, False, False
+        for first, lines in self._runs():
+            skipped = min(len(lines), max(0, self._first - first))
+            for title in lines[:skipped][-1:]:
+                self._note_comment(title)
+            first, lines = first + skipped, lines[skipped:]
+            rows = self._plainly(first, lines) or self._with_care(first, lines)
+            if len(rows["line"]):
+                found = True
+                yield rows
+        if not found:
+            raise InputError(f"line {self._first - 1}: there are no rows below this header")
+        self._check_decimal_mark()
 
-def read_columns(path: Path, decimal: str | None = None) -> Columns:
-    """Find the header under any title lines, and read the rows below it."""
-    lines = list(enumerate(read_text(path).split("\n"), 1))
-    at, separator, header = _find_header(lines)
-    names = _standard_names(header, lines[at][0])
-    rows = list(_rows(lines[at + 1 :], separator, header))
-    if not rows:
-        raise InputError(f"line {lines[at][0]}: there are no rows below this header")
-    cells = [(line, name, row[n]) for line, row in rows for n, name in names.items()]
-    _check_decimal_mark(cells, separator, decimal)
-    numbers = np.array([_number(*cell) for cell in cells]).reshape(len(rows), -1)
-    return Columns(
-        dict(zip(names.values(), numbers.T, strict=True)), np.array([n for n, _ in rows])
-    )
+    def _plainly(self, first: int, lines: list[str]) -> Chunk | None:
+        places, separator = self.header.places, self._separator
+        ends = [cell for line in lines[-8:] for cell in text.split(line, separator)]
+        if len(lines) < 1000 or any(map(text.SUMMARY.fullmatch, ends)):
+            return None
+        worded = places.get("id") in self._has_words
+        kinds = ["U1"] * len(self.header.cells)
+        for meaning, n in places.items():
+            kinds[n] = "U64" if meaning == "id" and worded else "f8"
+        comma = separator != "," and any("," in line for line in lines[:1000])
+        self._with_care(first, lines[:50], looking=True)  # for the decimal mark
+        if comma and self._marks[","] and not any("." in line for line in lines):
+            lines = [line.replace(",", ".") for line in lines]
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                delimiter = None if separator == " " else separator
+                values = np.loadtxt(
+                    lines,
+                    [(f"c{n}", kind) for n, kind in enumerate(kinds)],
+                    None,
+                    delimiter,
+                    quotechar='"',
+                    ndmin=1,
+                )
+        except ValueError:
+            return None
+        if len(values) != len(lines):
+            return None
+        rows = {meaning: np.ascontiguousarray(values[f"c{n}"]) for meaning, n in places.items()}
+        if worded:
+            names, inverse = np.unique(rows["id"], return_inverse=True)
+            rows["id"] = self._named(text.tidied(names.tolist()))[inverse]
+        self._begin_row()
+        return rows | {
+            "line": first + np.arange(len(lines)),
+            "block": np.full(len(lines), self._block),
+        }
 
+    def _named(self, names: list[str]) -> np.ndarray:
+        numbers = np.array([text.number(name) for name in names])
+        words = np.flatnonzero(np.isnan(numbers))
+        numbers[words] = self.identities(
+            "" if names[n].lower() in ("none", "nan", "na") else names[n] for n in words
+        )
+        return numbers
 
-def _split(line: str, separator: str) -> list[str]:
-    if separator == " ":
-        line = " ".join(line.split())
-    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    return [cell.strip().strip("'") for cell in cells]
+    def _begin_row(self) -> None:
+        self._block += self._begun and self._blanks > 1
+        self._begun, self._blanks = True, 0
 
+    def _begin_block(self) -> None:
+        self._block, self._begun = self._block + self._begun, False
 
-def _bare(name: str) -> str:
-    return re.sub(r"[\s_-]", "", name.lower())
+    def _note_comment(self, line: str) -> None:
+        if moment := text.MOMENT.match(line.strip()):
+            self._begin_block()
+            self.moments[self._block] = float(moment[1])
 
-
-def _find_header(lines: list[tuple[int, str]]) -> tuple[int, str, list[str]]:
-    """The line before the first numbers that names the most known columns, with its separator."""
-    best, found = 1, None
-    for at, (_, line) in enumerate(lines):
-        splits = {separator: _split(line.lstrip("#% "), separator) for separator in _SEPARATORS}
-        for separator, cells in splits.items():
-            if (known := sum(_bare(cell) in _NAMES for cell in cells)) > best or (
-                known == best and found and found[0] < at
+    def _with_care(self, first: int, lines: list[str], looking: bool = False) -> Chunk:
+        """If only `looking`, nothing is counted and nothing is refused."""
+        separator, width, places = self._separator, len(self.header.cells), self.header.places
+        source = [" ".join(line.split()) for line in lines] if separator == " " else lines
+        # A quotation mark in a comment must not swallow the lines after it.
+        source = [
+            line.replace('"', "") if line.lstrip()[:1] in ("#", "%") else line for line in source
+        ]
+        reader = csv.reader(
+            (f"{line}\n" for line in source), delimiter=separator, skipinitialspace=True
+        )
+        kept, numbers, blocks, at = [], [], [], 0
+        while True:
+            try:
+                row = text.tidied(next(reader))
+            except StopIteration:
+                break
+            except csv.Error as error:
+                raise InputError(
+                    f"line {first + at}: has a quotation that does not end ({error})"
+                ) from None
+            line, written, at = first + at, lines[at], reader.line_num
+            if looking:
+                if len(row) >= width and not text.COMMENT.match(row[0]):
+                    kept.append(row)
+                    numbers.append(line)
+            elif not any(row):
+                self._blanks += not written.strip()
+            elif row == self._written or (
+                text.split(written.lstrip("#% "), separator) == self._written
+                and written.lstrip()[0] in "#%"
             ):
-                best, found = known, (at, separator, cells)
-        if found and any(sum(bool(_NUMBER.fullmatch(c)) for c in s) > 1 for s in splits.values()):
-            break
+                self._begin_block()
+            elif text.COMMENT.match(row[0]):
+                self._note_comment(written)
+            elif any(map(text.SUMMARY.fullmatch, row)) and first + len(lines) - line < 12:
+                if (remark := f"left out the summary on line {line}") not in self.remarks:
+                    self.remarks.append(remark)
+            elif len(row) < width or any(row[width:]):
+                hint = "; decimal commas need another separator" * (
+                    separator == "," and len(row) > width
+                )
+                raise InputError(f"line {line}: has {len(row)} values for {width} columns{hint}")
+            else:
+                self._begin_row()
+                kept.append(row)
+                numbers.append(line)
+                blocks.append(self._block)
+        rows = {m: self._column(m, [row[n] for row in kept], numbers) for m, n in places.items()}
+        return rows | {"line": np.array(numbers, int), "block": np.array(blocks, int)}
+
+    def _column(self, meaning: str, column: list[str], lines: list[int]) -> np.ndarray:
+        if meaning == "id":
+            return self._named(column)
+        values = np.array([text.number(cell) for cell in column])
+        for n in np.flatnonzero(np.isnan(values))[: max(0, 100_000 - len(self.texts))]:
+            self.texts[lines[n], meaning] = column[n][:40]
+        for mark, seen in self._marks.items():
+            marked = (
+                n for n, cell in enumerate(column) if mark in cell and not math.isnan(values[n])
+            )
+            seen += [
+                (lines[n], meaning, column[n])
+                for n, _ in zip(marked, range(1000 * (len(seen) < 10**5)), strict=False)
+            ]
+        return values
+
+    def _check_decimal_mark(self) -> None:
+        commonest = max(self._marks, key=lambda mark: len(self._marks[mark]))
+        mark = self._decimal or commonest
+        for line, name, cell in self._marks["," if mark == "." else "."]:
+            raise InputError(
+                f"line {line}: {name} = {cell!r}, but the decimal mark is {mark!r} elsewhere; "
+                "use one mark, and no thousands separators"
+            )
+        usual = "," if self._separator == ";" else "."
+        suspects = self._marks[mark] if mark != usual and not self._decimal else []
+        if suspects and all(text.LIKE_THOUSANDS.fullmatch(cell) for _, _, cell in suspects):
+            line, name, cell = suspects[0]
+            raise InputError(
+                f"line {line}: {name} = {cell!r} could be a decimal or thousands; "
+                f'if it is a decimal, set initial.decimal = "{mark}"'
+            )
+
+
+def _find_header(
+    lines: list[str], given: list[str] | dict[str, str] | None
+) -> tuple[int, str, list[str]]:
+    """The line before the first numbers that names the most known columns, with its separator."""
+    renamed = (
+        {parsed(name)[0] for pair in given.items() for name in pair}
+        if isinstance(given, dict)
+        else ()
+    )
+    best, found = 1, None
+    for at, line in enumerate(lines):
+        splits = {separator: _header_cells(line, separator) for separator in text.SEPARATORS}
+        numeric = [
+            s for s, row in splits.items() if sum(map(bool, map(text.NUMBER.fullmatch, row))) > 1
+        ]
+        if numeric and not text.COMMENT.match(line.strip()):
+            fitting = [
+                s for s in numeric if isinstance(given, list) and len(splits[s]) == len(given)
+            ]
+            if fitting and isinstance(given, list):
+                return at - 1, fitting[0], [name or "skip" for name in given]
+            if found:
+                break
+        for separator, row in splits.items():
+            known = sum(
+                is_known(cell) or parsed(cell[:100])[0] in renamed for cell in row[:MOST_COLUMNS]
+            )
+            # TrackMate's rows of names in words follow its keys, and must not replace them.
+            if (known > best or (known == best and found and found[0] < at)) and not (
+                found and "POSITION_X" in found[2]
+            ):
+                best, found = known, (at, separator, row)
     if not found:
         raise InputError(
-            "no line names the columns. Fields need a header such as x,density,angle, "
-            "and particles one such as x,y,vx,vy"
+            "no line names the columns. Fields need a header such as x,density,angle, and "
+            "particles one such as x,y,vx,vy; or give one name for each column in initial.columns"
         )
     return found
 
 
-def _standard_names(header: list[str], line: int) -> dict[int, str]:
-    names: dict[int, str] = {}
-    for n, cell in enumerate(header):
-        if name := _NAMES.get(_bare(cell)):
-            if name in names.values():
-                raise InputError(f"line {line}: two columns both give {name}")
-            names[n] = name
-        elif near := difflib.get_close_matches(_bare(cell), _NAMES, n=1, cutoff=0.8):
-            raise InputError(
-                f"line {line}: unknown column {cell!r}. Did you mean {_NAMES[near[0]]!r}?"
-            )
-    return names
+def _header_cells(line: str, separator: str) -> list[str]:
+    row = text.split(line.lstrip("#% "), separator)
+    for n in range(len(row) - 1, 0, -1) if separator == " " else ():
+        if row[n][:1] + row[n][-1:] in ("()", "[]"):  # a unit, and not a column
+            row[n - 1 : n + 1] = [f"{row[n - 1]} {row[n]}"]
+    return row
 
 
-def _rows(
-    lines: list[tuple[int, str]], separator: str, header: list[str]
-) -> Iterator[tuple[int, list[str]]]:
-    width = max(n for n, cell in enumerate(header) if cell) + 1
-    for line, text in lines:
-        cells = _split(text, separator)
-        if not any(cells) or _COMMENT.match(cells[0]) or cells == header:
-            continue
-        if len(cells) < width or any(cells[width:]):
-            commas = "; decimal commas need another separator" if separator == "," else ""
-            hint = commas if len(cells) > width else ""
-            raise InputError(f"line {line}: has {len(cells)} values for {width} columns{hint}")
-        yield line, cells
-
-
-def _check_decimal_mark(
-    cells: list[tuple[int, str, str]], separator: str, given: str | None
-) -> None:
-    marked = {mark: [cell for cell in cells if mark in cell[2]] for mark in ".,"}
-    mark = given or max(marked, key=lambda mark: len(marked[mark]))
-    for line, name, text in marked["," if mark == "." else "."]:
-        raise InputError(
-            f"line {line}: {name} = {text!r}, but the decimal mark is {mark!r} elsewhere; "
-            "use one mark, and no thousands separators"
-        )
-    usual = "," if separator == ";" else "."
-    suspects = marked[mark] if mark != usual and not given else []
-    if suspects and all(_LIKE_THOUSANDS.fullmatch(text) for _, _, text in suspects):
-        line, name, text = suspects[0]
-        raise InputError(
-            f"line {line}: {name} = {text!r} could be a decimal or thousands; "
-            f'if it is a decimal, set initial.decimal = "{mark}"'
-        )
-
-
-def _number(line: int, name: str, text: str) -> float:
-    if match := _NUMBER.fullmatch(text):
-        value = float(f"{match[1].replace(',', '.')}e{match[2] or match[3] or 0}")
-        if math.isfinite(value):
-            return value
-    raise InputError(f"line {line}: {name} = {text!r} is not a finite number")
+def _has_row_names(rows: list[list[str]], width: int) -> bool:
+    """R and pandas write a first column that the header does not name: words, or a count."""
+    if not rows or any(len(row) != width + 1 or not row[-1] for row in rows):
+        return False
+    names = [text.number(row[0]) for row in rows]
+    counted = (
+        all(row[0].isdigit() for row in rows) and names[0] in (0, 1) and (np.diff(names) > 0).all()
+    )
+    return bool(np.isnan(names).all() or (counted and (len(rows) > 1 or "." in "".join(rows[0]))))

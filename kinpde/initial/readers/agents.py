@@ -1,0 +1,98 @@
+"""Rows of a table as agents."""
+
+import math
+
+import numpy as np
+
+from kinpde.errors import InputError, refuse
+from kinpde.initial.readers.table import Chunk, Report, Table
+from kinpde.initial.readers.timeline import velocities
+from kinpde.initial.start import unit_vectors
+from kinpde.models.initial import File
+
+
+def vectors(rows: Chunk, prefix: str, fewest: int, most: int, used: set[str]) -> np.ndarray | None:
+    """The columns `prefix` + axis as (row, component). A last one that says nothing is left out."""
+    present = [axis for axis in "xyz" if prefix + axis in rows]
+    while len(present) > max(fewest, 1) and len(present) > most:
+        values = rows[prefix + present[-1]]
+        values = values[np.isfinite(values)]
+        if len(values) and (np.ptp(values) or (prefix and values.any())):
+            break
+        present.pop()
+    if not present and (prefix or not fewest):
+        return None
+    for axis in sorted(set("xyz"[: max(len(present), fewest)]) - set(present)):
+        found = ", ".join(name for name in rows if name not in ("line", "block", "index"))
+        raise InputError(
+            f"the column {prefix + axis} is missing; found {found}. Name it with initial.columns"
+        )
+    if len(present) > most:
+        name = prefix + present[-1]
+        raise InputError(
+            f"{name} varies, but the case has no such axis; skip it with initial.columns"
+        )
+    used |= {prefix + axis for axis in present}
+    return np.stack([rows[prefix + axis] for axis in present], axis=1)
+
+
+def in_radians(table: Table, rows: Chunk, initial: File, report: Report) -> Chunk:
+    """The rows with their angles converted. Large angles of no stated unit are doubted."""
+    for meaning in (name for name in ("angle", "elevation") if name in rows):
+        if "velocity_x" in rows and "f" not in rows and "density" not in rows:
+            break  # The velocities are used instead.
+        stated = table.header.units.get(meaning, "")
+        unit = (
+            "degrees"
+            if stated.startswith(("deg", "°"))
+            else "radians"
+            if stated.startswith("rad")
+            else None
+        )
+        name = table.header.name(meaning)
+        if unit and initial.angle_unit and unit != initial.angle_unit:
+            raise refuse(
+                "initial.angle_unit", initial.angle_unit, f"but the file gives {name} in {unit}"
+            )
+        rows = rows | {meaning: radians(rows[meaning], name, initial.angle_unit or unit, report)}
+    return rows
+
+
+def radians(values: np.ndarray, name: str, unit: str | None, report: Report) -> np.ndarray:
+    """One array of angles."""
+    largest = np.fmax.reduce(np.abs(values), axis=None, initial=0.0)
+    if not unit and 2 * math.pi + 0.1 < largest < math.inf:
+        report.notices.append(
+            f"{name} reaches {largest:.3g} and was read in radians; set initial.angle_unit to "
+            '"degrees" or "radians"'
+        )
+    return np.radians(values) if unit == "degrees" else values
+
+
+def motion(
+    rows: Chunk,
+    position: np.ndarray,
+    times: np.ndarray,
+    periods: np.ndarray,
+    sizes: tuple[int, int],
+    used: set[str],
+) -> tuple[np.ndarray, str]:
+    """Each row's velocity, NaN where nothing gives it; and whether it is a `heading` or `derived`.
+
+    It has between the two `sizes` of components.
+    """
+    if (given := vectors(rows, "velocity_", *sizes, used)) is not None:
+        return given, ""
+    heading = vectors(rows, "direction_", *sizes, used)
+    if heading is None and "angle" in rows:
+        lifted = "elevation" in rows and sizes[1] == 3
+        heading = unit_vectors(rows["angle"], rows["elevation"] if lifted else None)
+        used |= {"angle", "elevation"} if lifted else {"angle"}
+    if heading is not None and "speed" in rows:
+        used.add("speed")
+        return heading * rows["speed"][:, None], ""
+    if heading is not None:
+        return heading, "heading"
+    if "id" in rows:
+        return velocities(rows, position, times, periods), "derived"
+    return np.full(position.shape, np.nan), "derived"

@@ -1,0 +1,41 @@
+"""The cells of a table: what counts as a number, a comment, a unit or a total."""
+
+import csv
+import math
+import re
+
+SEPARATORS = (";", "\t", ",", "|", " ")
+# Fortran writes d for e, and drops the letter before an exponent of three digits.
+NUMBER = re.compile(
+    r"([+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+))(?:[edq]([+-]?\d+)|([+-]\d{3}))?", re.I | re.A
+)
+# A spreadsheet's error, such as #N/A or #DIV/0!, is a bad value and no comment.
+COMMENT = re.compile(r"%|#(?!(?:N/[ADV]|NV|[A-Z/0]+[!?]|#{3,})$)")
+MOMENT = re.compile(
+    r"[#%]\s*(?:t|time|frame|step)\s*[=:]?\s*([-+]?\d*\.?\d+(?:e[-+]?\d+)?)(?![\w.,])", re.I
+)
+SUMMARY = re.compile(
+    r"(grand )?(totals?|sums?|means?|averages?|avg|median|std|sd|min|max|count):?", re.I
+)
+LIKE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def split(line: str, separator: str) -> list[str]:
+    """One line's cells."""
+    if separator == " ":
+        line = " ".join(line.split())
+    return tidied(next(csv.reader([line], delimiter=separator, skipinitialspace=True), []))
+
+
+def tidied(cells: list[str]) -> list[str]:
+    """Without the spaces and single quotes around them."""
+    return [cell.strip().strip("'") for cell in cells]
+
+
+def number(text: str) -> float:
+    """A finite number, or NaN."""
+    if len(text) < 400 and (match := NUMBER.fullmatch(text)):
+        value = float(f"{match[1].replace(',', '.')}e{match[2] or match[3] or 0}")
+        if math.isfinite(value):
+            return value
+    return math.nan

@@ -1,0 +1,172 @@
+"""One frame of a table as a run's start, with an account of what was read."""
+
+import numpy as np
+
+from kinpde.errors import InputError
+from kinpde.initial.readers.agents import in_radians, motion, vectors
+from kinpde.initial.readers.grids import fields_from, fills_a_grid, require_finite
+from kinpde.initial.readers.table import Chunk, Report, Table, taken
+from kinpde.initial.readers.timeline import Timeline, scan
+from kinpde.initial.start import Fields, Sample, unit_vectors, with_components
+from kinpde.models.initial import File
+from kinpde.models.problem import Problem
+
+_MOVING = ("angle", "velocity_x", "flux_x", "direction_x")
+
+
+def from_table(table: Table, problem: Problem, report: Report) -> Fields | Sample:
+    """Agents, or fields on the case's grid."""
+    initial, domain, places = problem.initial, problem.domain, table.header.places
+    assert isinstance(initial, File)
+    if not {*_MOVING} & {*places}:
+        _refuse_misspelt(table, _MOVING)
+    _refuse_misspelt(table, ("density", *domain.axes))
+    timeline, used = scan(table, initial, report), set[str]()
+    index = timeline.choose(initial)
+    reach = 0 if {*_MOVING} & {*places} else 1  # Tracks need the frames on either side.
+    around = in_radians(table, timeline.rows(index - reach, index + reach), initial, report)
+    position = vectors(around, "", domain.ndim, max(2, problem.components), used)
+    position = (np.empty((len(around["line"]), 0)) if position is None else position) * (
+        initial.scale or 1
+    )
+    here = np.flatnonzero(around["index"] == index)
+    rows = taken(around, here) if reach else around
+    if _holds_fields(table, rows, position[here, : domain.ndim]):
+        if position.shape[1] > domain.ndim and np.ptp(position[here, -1]):
+            raise InputError(
+                f"has {position.shape[1]} coordinates, but the domain has {domain.ndim} axes"
+            )
+        require_finite(table, rows, used)
+        start: Fields | Sample = fields_from(
+            table, rows, position[here, : domain.ndim], problem, report, used
+        )
+        what = f"{len(here)} cells" if "f" not in used else f"{len(here)} values of f"
+    else:
+        start, what = _agents(timeline, around, here, position, problem, report, used)
+    used |= {timeline.column, "time", "id"}
+    names = [
+        table.header.name(meaning) for meaning in sorted(used & {*places}, key=places.__getitem__)
+    ]
+    spare = table.header.spare() + [
+        table.header.name(meaning) for meaning in places if meaning not in used
+    ]
+    if (
+        isinstance(start, Sample)
+        and spare
+        and "id" not in rows
+        and fills_a_grid(start.position[:, : domain.ndim], 3)
+    ):
+        report.notices.append(
+            f"the rows lie on a grid but were read as equal agents, without {_listed(spare)}; if "
+            "one is the density, name it with initial.columns"
+        )
+    parts = [
+        what,
+        timeline.describe(index),
+        f"columns {_listed(names)}",
+        spare and f"unused: {_listed(spare)}",
+    ]
+    report.line = "; ".join(str(part) for part in [*parts, *table.remarks] if part)
+    return start
+
+
+def _listed(names: list[str]) -> str:
+    shown = [" ".join(name.split())[:40] for name in names[:12]]
+    return ", ".join(shown) + f" and {len(names) - 12} more" * (len(names) > 12)
+
+
+def _refuse_misspelt(table: Table, meanings: tuple[str, ...]) -> None:
+    for meaning in meanings:
+        if cell := table.header.misspelt(meaning):
+            raise InputError(
+                f"unknown column {cell!r}. Did you mean {meaning!r}? "
+                "Name or skip it with initial.columns"
+            )
+
+
+def _holds_fields(table: Table, rows: Chunk, points: np.ndarray) -> bool:
+    """A density beside scattered or named agents is only what each of them measured."""
+    if "density" in rows or "f" in rows:
+        if table.header.declared & {"density", "f"} or fills_a_grid(points):
+            return True
+        nodes = np.prod([float(len(np.unique(x))) for x in points.T])
+        repeats = "density" in rows or nodes <= len(points) / 4
+        return bool(repeats and "id" not in rows and nodes <= 2 * len(points))
+    velocimetry = (
+        table.header.name("velocity_x").lower()[:1] == "u"
+        and "velocity_y" in rows
+        and "id" not in rows
+    )
+    return velocimetry and fills_a_grid(points, 2 if {"mask", "flags"} & {*rows} else 3)
+
+
+def _agents(
+    timeline: Timeline,
+    around: Chunk,
+    here: np.ndarray,
+    position: np.ndarray,
+    problem: Problem,
+    report: Report,
+    used: set[str],
+) -> tuple[Sample, str]:
+    table, initial, domain = timeline.table, problem.initial, problem.domain
+    assert isinstance(initial, File)
+    periods = np.full(position.shape[1], np.inf)
+    periods[: domain.ndim] = [
+        side if domain.wraps(n) and not table.unwrapped else np.inf
+        for n, side in enumerate(domain.sides)
+    ]
+    times = around["time"] if timeline.period else timeline.times[around["index"]]
+    sizes = domain.ndim, max(2, problem.components)
+    velocity, kind = motion(around, position, times, periods, sizes, used)
+    lost = ~np.isfinite(position[here]).any(axis=1) & ("id" in around) & bool(domain.ndim)
+    if lost.any() and not lost.all():
+        table.remarks.append(f"{lost.sum()} agents have no position in this frame")
+        here = here[~lost]
+    rows, velocity = taken(around, here) if len(here) < len(position) else around, velocity[here]
+    if "id" in rows and timeline.column:
+        order = np.argsort(rows["id"], kind="stable")
+        for n in np.flatnonzero(np.diff(rows["id"][order]) == 0)[:1]:
+            first, second = rows["line"][order[n : n + 2]]
+            name = table.header.name("id")
+            raise InputError(
+                f"{table.row_word} {second}: repeats the {name} of {table.row_word} {first} in one "
+                f"frame; if {name} names no single agent, skip it with initial.columns"
+            )
+    label = rows.get("label")
+    if label is not None and (
+        ((label >= 0) & (label <= 1)).all() or "label" in table.header.declared
+    ):
+        used.add("label")
+    mass = initial.mass or 1.0
+    if "mass" in rows and "size" not in table.header.spare() and not np.ptp(rows["mass"]):
+        mass = initial.mass or float(rows["mass"].sum())
+        used.add("mass")
+    elif "mass" in rows and "size" not in table.header.spare():  # There it is trackpy's brightness.
+        report.notices.append(
+            "mass differs between agents, who must weigh the same; skip it with initial.columns"
+        )
+    used |= {"curvature"} & {*rows}
+    require_finite(table, rows, used)
+    if not mass > 0 or (
+        "label" in used and not ((rows["label"] >= 0) & (rows["label"] <= 1)).all()
+    ):
+        raise InputError("mass must be positive, and label must lie in [0, 1]")
+    if kind == "derived" and (unknown := np.isnan(velocity).any(axis=1)).any():
+        velocity = with_components(
+            np.nan_to_num(velocity), max(velocity.shape[1], 2 * (initial.angle is not None))
+        )
+        if initial.angle is not None:
+            velocity[unknown, :2] = unit_vectors(initial.angle)
+        elif problem.model.family == "swarm":
+            report.notices.append(
+                f"{unknown.sum()} agents have no velocity, and start at rest; "
+                "add vx and vy, or set initial.angle"
+            )
+    elif not kind:
+        velocity = velocity * (initial.scale or 1)
+    label, curvature = (rows[name] if name in used else None for name in ("label", "curvature"))
+    sample = Sample(position[here], velocity, mass, label, curvature)
+    return sample, f"{len(here)} agents" + ", with velocities from their tracks" * (
+        kind == "derived" and len(timeline.keys) > 1
+    )
