@@ -7,8 +7,6 @@ import tempfile
 import time
 from argparse import Namespace
 
-import numpy as np
-
 from benchmarks.peers import fortran_step, sisyphe_step
 from benchmarks.timing import Work, peak_bytes, report, seconds, stepper
 from kinpde.core.splitting import Solver
@@ -17,6 +15,7 @@ from kinpde.verify.harness import build
 COUNT = 100_000
 # Short steps keep every program's swarm evenly spread while it is timed.
 DT = 0.001
+BAND = {"kind": "formula", "density": "0.1 + 5*exp(-((x - 40)/5)**2)", "angle": 0}
 EXPERIMENTS = ("size", "coverage", "count", "placement", "interval", "failure")
 
 
@@ -37,20 +36,21 @@ def _discrete(radius: float, side: float = 100, leaders: int = 0, **rules: objec
     )
 
 
-def _pyvicsek(radius: float) -> Work:
+def _pyvicsek(radius: float, flock: Solver) -> Work:
     import vicsek
     from vicsek.models.particle import Particle
 
     vicsek.use_kernel(True, threads=2)
-    rng = np.random.default_rng(1)
-    agents = [Particle(100 * rng.random(2), rng.normal(size=2), "", "") for _ in range(COUNT)]
+    rows = zip(flock.state.position.copy(), flock.state.velocity.copy(), strict=True)
+    agents = [Particle(x, v, "", "") for x, v in rows]
     return vicsek.Vicsek(100, agents, radius, 1.0, 0.2, DT, seed=1).step
 
 
 def run(options: Namespace) -> None:
-    for radius, target in ((0.3, 5), (1.0, 10), (3.0, 10)):
-        peer = [_pyvicsek(radius)] if importlib.util.find_spec("vicsek") else []
-        ours = stepper(_continuous({"model.radius": radius})), stepper(_discrete(radius))
+    for radius, target in ((0.3, 20), (1.0, 30), (3.0, 50)):
+        flock = _continuous({"model.radius": radius})
+        peer = [_pyvicsek(radius, flock)] if importlib.util.find_spec("vicsek") else []
+        ours = stepper(flock), stepper(_discrete(radius))
         continuous, discrete, *theirs = seconds(*ours, *peer, rounds=5)
         report(
             f"10⁵ particles, radius {radius:g}, a step per particle", 1e9 * continuous / COUNT, "ns"
@@ -61,6 +61,13 @@ def run(options: Namespace) -> None:
                 "  the discrete model, faster than pyvicsek", taken / discrete, "×", at_least=target
             )
         _other_peers(options, radius, continuous)
+        flock = _continuous({"model.radius": radius, "initial": BAND})
+        banded, *theirs = seconds(
+            stepper(flock), *(_pyvicsek(radius, flock) for _ in peer), rounds=3
+        )
+        report("  in an ordered band, a step per particle", 1e9 * banded / COUNT, "ns")
+        for taken in theirs:
+            report("    faster than pyvicsek", taken / banded, "×", at_least=target)
     ptwa = {"model": {"name": "ptwa", "lam": 1.0, "alpha": 0.5, "radius": 1.0}}
     tenfold = {"solver.particles": 10 * COUNT, "domain.upper": [100 * 10**0.5] * 2}
     base, curved, large = seconds(

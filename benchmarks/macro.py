@@ -22,3 +22,4 @@ def run(options: Namespace) -> None:
             options.vicsek_macro, "PARAMETER_2D.txt", lambda n: {**grid, 7: n / 100}, 20
         )
         report("  Roe faster than Vicsek_macro", peer / first, "×", at_least=40)
+        report("  the default, faster than Vicsek_macro", peer / second, "×", at_least=60)

@@ -1,5 +1,8 @@
-"""Two MPI ranks on 512² × 32, the cost of output, and the inputs of the cost model."""
+"""MPI ranks on grids and on particles, the cost of output, and the cost model."""
 
+import math
+import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -9,55 +12,101 @@ from pathlib import Path
 
 import kinpde
 from benchmarks.timing import peak_bytes, report, seconds, stepper
-from kinpde.case.plan import load_case
 from kinpde.compute import threads
+from kinpde.compute.blocks import best_split
 from kinpde.compute.ranks import world
-from kinpde.runs.blueprint import Blueprint
 from kinpde.verify.harness import build
 
 GRID = {"domain.cells": [512, 512]}
+BAND = {"kind": "formula", "density": "0.1 + 5*exp(-((x - 40)/10)**2)", "angle": 0}
+MPIEXEC = str(Path(sys.executable).with_name("mpiexec"))
+LATENCY, BANDWIDTH = 2e-6, 0.5e9  # of the network that the model assumes, per rank
 
 
-def _time_steps(rows: int) -> None:
-    """In a process of its own: print seconds per step on one thread, and per halo exchange."""
-    (case,) = load_case("periodic_wave").runs("kinetic", {"domain.cells": [rows, 512]})
-    solver = Blueprint(case, ranks=world()).solver()
-    for work in (stepper(solver, 1), solver.state.field.fill_ghosts):
-        times = []
-        for _ in range(100):
+def _simulation(work: str, share: int) -> kinpde.Simulation:
+    """The whole problem, or one that is `share` times smaller."""
+    if work == "grid":
+        changes = {"domain.cells": [512 // share, 512]}
+        return kinpde.Simulation("periodic_wave", "kinetic", changes, threads=1)
+    changes = {"solver.particles": 400_000 // share, "domain.upper": [200, 200 / share]}
+    changes |= {"solver.dt": 0.01} | ({"initial": BAND} if work == "band" else {})
+    return kinpde.Simulation("vicsek_box", "particles", changes, threads=1)
+
+
+def _in_a_process(work: str, share: int) -> None:
+    """Print the seconds per step, the share of output in a run, or the peak bytes."""
+    if work == "memory":
+        changes = {"domain.cells": [share, share], "time": {"end": 0.01}}
+        with tempfile.TemporaryDirectory() as folder:
+            kinpde.run(
+                "periodic_wave", "kinetic", changes, out=world().gather(folder)[0], threads=1
+            )
+        peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+        value = 1024 * max(world().gather(int(peak[1])))
+    elif work == "output":
+        with tempfile.TemporaryDirectory() as folder:
+            times = []
+            for out in (None, None, world().gather(folder)[0]):
+                simulation, began = _simulation("grid", 1), time.perf_counter()
+                simulation.record(out=out) if out else simulation.run()
+                times.append(time.perf_counter() - began)
+        value = 1 - times[1] / times[2]
+    else:
+        step, times = stepper(_simulation(work, share)._solver, 1), []
+        for _ in range(60):
             began = time.perf_counter()
-            work()
+            step()
             times.append(time.perf_counter() - began)
-        if world().is_root:
-            print(sorted(times)[50])
+        value = sorted(times)[30]
+    if world().is_root:
+        print(value)
 
 
-def _launch(rows: int, *launcher: str) -> subprocess.Popen[bytes]:
-    line = [*launcher, sys.executable, "-m", "benchmarks.scaling", str(rows)]
-    return subprocess.Popen(line, stdout=subprocess.PIPE)
+def _measured(work: str, share: int, ranks: int = 1, copies: int = 1) -> float:
+    line = [MPIEXEC, "-n", str(ranks)] * (ranks > 1)
+    line += [sys.executable, "-m", "benchmarks.scaling", work, str(share)]
+    settings = os.environ | {"OMP_NUM_THREADS": "1"}
+    started = [subprocess.Popen(line, stdout=subprocess.PIPE, env=settings) for _ in range(copies)]
+    return max(float(process.communicate()[0]) for process in started)
 
 
-def _times(*processes: subprocess.Popen[bytes]) -> list[float]:
-    return max([float(word) for word in process.communicate()[0].split()] for process in processes)
+def projection(cells: list[int], values: int, each: float, ranks: int = 1000) -> float:
+    """The efficiency if each cut axis sends two messages of two layers, and nothing overlaps."""
+    split = best_split(cells, ranks)
+    block = [n / parts for n, parts in zip(cells, split, strict=True)]
+    padded = math.prod(n + 4 for n in block)
+    messages = sum(2 * (LATENCY + 16 * values * padded / (n + 4) / BANDWIDTH) for n in block)
+    return each * values * math.prod(block) / (each * values * padded + messages)
 
 
 def run(options: Namespace) -> None:
-    mpiexec, rounds = str(Path(sys.executable).with_name("mpiexec")), []
-    for _ in range(3):
-        serial, apart = _times(_launch(512)), _times(_launch(256), _launch(256))
-        rounds.append([serial[0], apart[0], *_times(_launch(512, mpiexec, "-n", "2"))])
-    serial, apart, ranks, halo = (sorted(column)[1] for column in zip(*rounds, strict=True))
+    for work, target in (("grid", 95), ("even", 85), ("band", 85)):
+        rounds = [(_measured(work, 2, copies=2), _measured(work, 1, ranks=2)) for _ in range(2)]
+        apart, ranks = map(min, zip(*rounds, strict=True))
+        report(
+            f"{work}: two ranks against two independent processes",
+            100 * apart / ranks,
+            "%",
+            at_least=target,
+        )
+        if work == "grid":
+            each = 2 * apart / (32 * 512**2)
+    report("compute per unknown and step, with both cores busy", 1e9 * each, "ns")
+    for cells, values in (
+        ([4000] * 2, 32),
+        ([16_000] * 2, 32),
+        ([400] * 3, 194),
+        ([1000] * 3, 194),
+    ):
+        share = projection(cells, values, each * (3 if len(cells) == 3 else 1))
+        report(f"projected efficiency of {cells} × {values} on 1,000 ranks", 100 * share, "%")
+    base = _measured("memory", 32, 2)
+    for ranks in (1, 2, 4, 8):
+        size = (_measured("memory", 1024, ranks) - base) * ranks / (8 * 32 * 1024**2)
+        report(f"peak memory of 1024² × 32 on {ranks} ranks, times the ranks", size, "copies")
     report(
-        "parallel efficiency of two ranks",
-        50 * serial / ranks,
-        "%",
-        at_least=min(80, 50 * serial / apart),
+        "frames and checkpoints through rank 0 of two, share", 100 * _measured("output", 1, 2), "%"
     )
-    report("  of two independent processes", 50 * serial / apart, "%")
-    report(
-        "  compute per unknown and step, with both cores busy", 2e9 * apart / (32 * 512**2), "ns"
-    )
-    report("  halo exchange per step", 1e6 * halo, "µs")
 
     def stored() -> None:
         with tempfile.TemporaryDirectory() as folder:
@@ -67,16 +116,11 @@ def run(options: Namespace) -> None:
         with threads.limit(2):
             build("periodic_wave", "kinetic", GRID)._advance([0.5, 1.0, 1.5, 2.0])
 
-    with_files, without = seconds(stored, in_memory, rounds=5)
-    report(
-        "frames and checkpoints, share of the run",
-        100 * (1 - without / with_files),
-        "%",
-        at_most=10,
-    )
+    with_files, without = seconds(stored, in_memory, rounds=3)
+    report("the same in one process", 100 * (1 - without / with_files), "%", at_most=5)
     line = "periodic_wave --solver kinetic --set time.save_every=0.05 -- --set time.end=100"
     report("peak memory of 2,000 frames above that of 40", peak_bytes(*line.split()) / 2**20, "MiB")
 
 
 if __name__ == "__main__":
-    _time_steps(int(sys.argv[1]))
+    _in_a_process(sys.argv[1], int(sys.argv[2]))

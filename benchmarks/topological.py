@@ -32,7 +32,7 @@ def _exhaustive(x: np.ndarray, k: int) -> Work:
 
 
 def run(options: Namespace) -> None:
-    for case, target in (("leaders_3d", 0), ("leaders_free", 30)):
+    for case, target in (("leaders_3d", 50), ("leaders_free", 100)):
         solver = _solver(500_000, 10_000, case=case)
         query, step = seconds(
             _scipy_query(solver.state.position.copy(), 10_000, 100), stepper(solver), rounds=2

@@ -8,7 +8,18 @@ from importlib import import_module
 from kinpde import __version__
 from kinpde.cli.common import exit_with
 
-_VERBS = ("case", "sweep", "stability", "equilibria", "coefficients", "post", "verify", "rl")
+_VERBS = (
+    "case",
+    "sweep",
+    "converge",
+    "stability",
+    "equilibria",
+    "coefficients",
+    "post",
+    "verify",
+    "warm",
+    "rl",
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -38,7 +38,7 @@ def cli(capsys):
         words = [
             word for a in arguments for word in (a.split() if isinstance(a, str) else [str(a)])
         ]
-        status = import_module(f"kinpde.{verb}.__main__").main(words)
+        status = import_module(f"kinpde.cli.{verb}").main(words)
         return SimpleNamespace(status=status, **capsys.readouterr()._asdict())
 
     return run

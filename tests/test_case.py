@@ -61,6 +61,10 @@ def test_every_case_runs_with_every_solver_listed_for_it(case):
     assert {entry["solver"] for entry in loaded.table["run"]} <= set(solvers)
     assert loaded.runs()
     for solver in solvers:
+        if (case, solver) == ("band", "macro"):  # The gas between bands has no mean direction.
+            with pytest.raises(kinpde.InputError, match="ordering threshold"):
+                kinpde.run(case, solver, small(case, solver))
+            continue
         results |= kinpde.run(case, solver, small(case, solver))
         with xarray.open_dataset(results[solver].path) as data:
             assert data.attrs["status"] == "complete"
@@ -359,6 +363,6 @@ def test_it_runs_where_no_cache_can_be_written(tmp_path):
     environment = {"HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path)}
     program = "import kinpde; kinpde.run('riemann_shock', 'macro')"
     python(
-        f"{program}\nfrom kinpde.compute import jit; assert jit._cache_folder() is None",
+        f"{program}\nfrom kinpde.compute import jit; assert jit.cache_folder() is None",
         env=environment,
     )

@@ -40,7 +40,7 @@ def signal_in(patch, owner, name, when=lambda *_: True):
 
 
 def last_frame_of(label):
-    return lambda self, state, clock, last: last and self._job.run.label == label
+    return lambda self, state, clock, last: last and self._blueprint.run.label == label
 
 
 class Broken(kinpde.Operator):

@@ -97,10 +97,8 @@ def test_nonlocal_flux_matches_the_direct_sum(shape, boundary, radius):
         ]
         flux = np.pad(flux, width, "constant" if kind == "reflect" else twin.PADDING[kind])
     windows = np.lib.stride_tricks.sliding_window_view(flux, stencil.shape, (0, 1))
-    found = state.find_frames.sum_over(state.moments()[1] @ [1, 1j])
-    np.testing.assert_allclose(
-        found, np.einsum("xycij,ij->xyc", windows, stencil) @ [1, 1j], atol=1e-13
-    )
+    found = state.find_frames.sum_over(np.moveaxis(state.moments()[1], -1, 0))
+    np.testing.assert_allclose(found, np.einsum("xycij,ij->cxy", windows, stencil), atol=1e-13)
 
 
 def test_disk_stencil_has_the_moments_of_a_disk():

@@ -10,36 +10,23 @@ from pathlib import Path
 import pytest
 
 import kinpde
-from tests.helpers import assert_same_results, wait_for_frames
+from tests.helpers import ROOT, assert_same_results, wait_for_frames
 
 MPIEXEC = shutil.which(
     "mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 )
 
-CASE = """
-seed = 3
-model = { name = "vicsek", sigma = 0.3, epsilon = 0.5, radius = 4.5 }
-domain = { lower = [0, 0], upper = [10, 10], cells = [11, 7], boundary = ["periodic", "reflect"] }
-initial = { kind = "wave", density_amplitude = 0.5, angle_amplitude = 1 }
-time = { end = 2, save_every = 1 }
-output.f = true
-run = [
-  { label = "periodic", solver = "kinetic" },
-  { label = "nonlocal", solver = "kinetic", set = { solver.nonlocal = true } },
-  { label = "walls", solver = "kinetic", set = { solver.nonlocal = true, domain.boundary = ["reflect", "outflow"] } },
-  { label = "open", solver = "kinetic_implicit", set = { domain.boundary = ["outflow", "periodic"] } },
-  { label = "curved", solver = "kinetic", set = { model = { name = "ptwa", lam = 1, alpha = 0.6 } } },
-  { label = "line", solver = "kinetic", set = { solver.nonlocal = true, domain = { lower = [0], upper = [10], cells = [23], boundary = ["outflow"] } } },
-  { label = "macro", solver = "macro", set = { model.potential = { centre = [5, 5], radius = 2 } } },
-  { label = "path", solver = "macro_path", set = { domain.boundary = ["outflow", "reflect"] } },
-]
-"""  # noqa: E501
+
+# More ranks than cores must not spin while they wait.
+CROWDED = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1", "OMPI_MCA_mpi_yield_when_idle": "1"}
 
 
 @pytest.fixture
 def mpi(spawn):
     def run(ranks, verb, arguments):
-        process = spawn(verb, f"{arguments} --no-plots", [MPIEXEC, "-n", str(ranks)])
+        process = spawn(
+            verb, f"{arguments} --no-plots", [MPIEXEC, "-n", str(ranks)], env=os.environ | CROWDED
+        )
         out, error = process.communicate(timeout=120)
         return process.returncode, out, error
 
@@ -47,15 +34,26 @@ def mpi(spawn):
 
 
 @pytest.mark.filterwarnings("ignore::kinpde.Notice")
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_ranks_equal_the_serial_run_also_after_resuming_on_others(ranks, mpi):
-    Path("case.toml").write_text(CASE)
+@pytest.mark.parametrize(
+    ("case", "ranks", "tolerance"),
+    [
+        ("grids", 2, 1e-12),
+        ("grids", 6, 1e-12),
+        ("blocks", 4, 1e-11),
+        ("flocks", 2, 1e-8),
+        ("flocks", 6, 1e-8),
+        ("swarms", 3, 0),
+    ],
+)
+def test_ranks_equal_the_serial_run_also_after_resuming_on_others(case, ranks, tolerance, mpi):
+    Path("case.toml").write_text((ROOT / f"tests/data/ranks/{case}.toml").read_text())
     serial = kinpde.run("case.toml", out="serial")
-    assert mpi(ranks, "case", "case.toml --out split --set time.end=1")[0] == 0
-    status, out, _ = mpi(ranks % 3 + 1, "case", "--resume --out split --set time.end=2")
-    assert (status, out.count("resuming from t = 1")) == (0, len(serial))
+    status, _, error = mpi(ranks, "case", "case.toml --out split --set time.end=1")
+    assert status == 0, error
+    status, out, error = mpi(ranks % 3 + 1, "case", "--resume --out split --set time.end=2")
+    assert (status, out.count("resuming from t = 1")) == (0, len(serial)), error
     for label, result in serial.items():
-        assert_same_results(result.path, f"split/{label}.h5", 1e-12)
+        assert_same_results(result.path, f"split/{label}.h5", tolerance)
         assert kinpde.open(f"split/{label}.h5").notices == result.notices
 
 
@@ -91,9 +89,17 @@ def test_a_sweep_is_spread_over_ranks(mpi):
     assert (status, out.count("5 members: 5 run")) == (0, 1)
 
 
-def test_a_solver_that_is_not_distributed_says_so(mpi):
-    status, _, error = mpi(2, "case", "vicsek_box")
-    assert (status, error.count("not distributed"), os.listdir()) == (2, 1, [])
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("cucker_smale_1d --solver bird", "Use nanbu_symmetric"),
+        ("riemann_shock --solver macro --set domain.cells=[5]", "use 2 ranks"),
+        ("riemann_shock --solver particles --set model.radius=4", "use 2 ranks"),
+    ],
+)
+def test_too_many_ranks_are_refused_before_any_file_is_written(arguments, words, mpi):
+    status, _, error = mpi(3, "case", arguments)
+    assert (status, error.count(words), os.listdir()) == (2, 1, [])
 
 
 def test_an_error_on_one_rank_ends_the_job():

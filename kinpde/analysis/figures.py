@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kinpde.post.figures import COLORS, layout, line_style
+from kinpde.post.figures import layout
+from kinpde.post.style import line_style
 from kinpde.post.symbols import symbol
 
 if TYPE_CHECKING:
@@ -34,7 +35,7 @@ def dispersion(found: Stability) -> Figure:
         ax.axhline(0, color="0.6", lw=0.6, zorder=0)
         ax.set(xlabel="$|k|$", ylabel=label, xlim=(0, None))
         ax.set_title(f"$ρ$ = {found.density:g}, order {found.order:.3f}", fontsize=10)
-        ax.legend(frameon=False, fontsize=8, title="from the flux", title_fontsize=8)
+        ax.legend(title="from the flux", title_fontsize=8)
 
     rate = partial(draw, found.growth.real, "growth rate Re $s$")
     return layout([[rate, partial(draw, -found.growth.imag, "frequency −Im $s$")]])
@@ -44,14 +45,15 @@ def branches(found: Equilibria) -> Figure:
     """Stable equilibria are filled, and unstable ones open."""
 
     def draw(ax: Any) -> None:
-        for stable, label, color in ((True, "stable", COLORS[0]), (False, "unstable", COLORS[5])):
+        for stable, label, number in ((True, "stable", 0), (False, "unstable", 5)):
+            color = line_style(number)["color"]
             if (rows := found.stable == stable).any():
                 style = {"ms": 3, "color": color, "mfc": color if stable else "white", "mew": 0.6}
                 ax.plot(found.density[rows], found.order[rows], "o", label=label, **style)
         for density in found.transitions:
             ax.axvline(density, color="0.6", lw=0.6, zorder=0)
         ax.set(xlabel="density $ρ$", ylabel="order $|J|/ρ$", ylim=(-0.03, 1.03))
-        ax.legend(frameon=False, fontsize=8)
+        ax.legend()
 
     return layout([[draw]])
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from kinpde.case.plan import Run, load_case
 from kinpde.cli import report
+from kinpde.compute import compiling
 from kinpde.errors import InputError
 from kinpde.runs import ledger
 from kinpde.runs.ledger import Command
@@ -26,7 +27,8 @@ def perform(
     status, is_root = 0, options.ranks.is_root
     if runs:
         watch = report.progress if is_root else None
-        outcomes = carry_out(runs, folder, options, None, watch, command, command.token)
+        with compiling.announced(report.compiling if is_root else lambda: None):
+            outcomes = carry_out(runs, folder, options, None, watch, command, command.token)
         if is_root:
             report.conclude(outcomes, folder / f"{command.figure}.png" if plots else None)
     if command.sweep and not sweep:

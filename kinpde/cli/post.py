@@ -1,4 +1,4 @@
-"""Describe, plot, animate, compare or export result files."""
+"""Describe, plot, animate, compare, measure or export result files, or import tracks."""
 
 import argparse
 from collections.abc import Sequence
@@ -8,19 +8,24 @@ from kinpde import post
 from kinpde.cli.common import execute, positive_count, print_table
 from kinpde.errors import InputError
 from kinpde.post.figures import save
+from kinpde.post.observables import MEASURES
+from kinpde.store.reader import Result
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """The command."""
     parser = argparse.ArgumentParser(prog="kinpde post", description=__doc__)
     subparsers, verbs = parser.add_subparsers(required=True, metavar="VERB"), {}
-    for action in (_info, _plot, _animate, _compare, _export):
+    for action in (_info, _plot, _animate, _compare, _observe, _export, _import):
         name = action.__name__.lstrip("_")
         verbs[name] = subparsers.add_parser(name, help=action.__doc__, description=action.__doc__)
-        verbs[name].add_argument("files", nargs="+", type=Path, metavar="FILE.h5")
+        if name == "observe":
+            verbs[name].add_argument("name", choices=MEASURES, metavar="|".join(MEASURES))
+        kind = "FILE" if name == "import" else "FILE.h5"
+        verbs[name].add_argument("files", nargs="+", type=Path, metavar=kind)
         verbs[name].set_defaults(action=action)
-    for name in ("plot", "animate", "compare", "export"):
-        what = "folder" if name == "export" else "file"
+    for name in ("plot", "animate", "compare", "observe", "export", "import"):
+        what = "folder" if name in ("export", "observe") else "file"
         verbs[name].add_argument(
             "--out", type=Path, help=f"output {what} (default: beside the first file)"
         )
@@ -37,6 +42,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     verbs["animate"].add_argument("--fps", type=float, default=10, help="pictures per second")
     verbs["compare"].add_argument("--field", choices=["density", "flux"], default="density")
     verbs["export"].add_argument("--format", choices=["csv", "vtk"], default="csv")
+    add = verbs["observe"].add_argument
+    add("--start", type=float, default=0.0, metavar="TIME", help="leave out earlier frames")
+    add("--reach", type=float, help="the largest distance, or the link of a cluster")
+    add("--bins", type=positive_count, default=50, help="of distance (default: 50)")
+    add("--fields", action="store_true", help="measure particles by their binned fields")
+    add = verbs["import"].add_argument
+    add("--case", metavar="NAME|FILE.toml", help="take the domain from this case")
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help="of initial or domain")
+    add("--force", action="store_true", help="replace a result that is there")
     return execute(parser, lambda args: args.action(args), arguments)
 
 
@@ -86,7 +100,35 @@ def _compare(args: argparse.Namespace) -> None:
 
 def _export(args: argparse.Namespace) -> None:
     """write CSV tables, or a time series for ParaView"""
-    if args.out and len({path.stem for path in args.files}) < len(args.files):
-        raise InputError("files of the same name would overwrite each other's exports; drop --out")
+    _refuse_namesakes(args)
     for path in args.files:
         print(*post.export(path, args.format, args.out), sep="\n")
+
+
+def _refuse_namesakes(args: argparse.Namespace) -> None:
+    if args.out and len({path.stem for path in args.files}) < len(args.files):
+        raise InputError("files of the same name would overwrite each other's exports; drop --out")
+
+
+def _observe(args: argparse.Namespace) -> None:
+    """measure an observable with its error, as a table and a figure"""
+    _refuse_namesakes(args)
+    options = {key: getattr(args, key) for key in ("start", "reach", "bins", "fields")}
+    for path in args.files:
+        found = post.observe(path, args.name, **options)
+        stem = (args.out or path.parent) / f"{path.stem}_{args.name}"
+        save(found.figure(), Path(f"{stem}.png"), Path(f"{stem}.pdf"))
+        print(*found.lines(), found.to_csv(f"{stem}.csv"), f"{stem}.png", sep="\n")
+
+
+def _import(args: argparse.Namespace) -> None:
+    """turn a tracking file into a result file"""
+    from kinpde.case.settings import parse_assignments
+    from kinpde.runs.importing import import_tracks
+
+    if args.out and len(args.files) > 1:
+        raise InputError("--out names one file; import one at a time, or drop --out")
+    for path in args.files:
+        out, changes = args.out or path.with_suffix(".h5"), parse_assignments(args.set)
+        result: Result = import_tracks(path, out, args.case, changes, args.force)
+        print(f"read {result.attrs['read']}\n{out}")

@@ -60,6 +60,11 @@ class _Log:
         print(f"{self._label}: {verb} t = {clock.time:g} of {self._end:g}{left}", flush=True)
 
 
+def compiling() -> None:
+    """Say what a first run waits for."""
+    print("compiling kernels; later runs reuse them", flush=True)
+
+
 @contextmanager
 def progress(job: Job) -> Iterator[Observer]:
     """A bar on a terminal, and lines elsewhere."""

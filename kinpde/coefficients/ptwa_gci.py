@@ -14,8 +14,6 @@ from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
-from scipy.linalg import lapack
 
 from kinpde.coefficients.vicsek_gci import Coefficients, require_positive, von_mises_modes
 from kinpde.compute import memory
@@ -43,6 +41,8 @@ class PtwaCoefficients(Coefficients):
         The sum is divided by √M and grows with the Hermite polynomials, which amplifies its error
         where the equilibrium is tiny. Points with an estimated error above 1e-3 are NaN.
         """
+        from scipy import special
+
         theta, kappa = np.asarray(theta, dtype=float), np.asarray(kappa, dtype=float)
         waves = theta[..., None] * np.arange(self.m + 1)
         by_degree = np.sin(waves) @ self._modes
@@ -120,6 +120,8 @@ def _band_entries(m: int, n: int) -> int:
 
 def _sine_modes(temperature: float, wave: int, m: int) -> np.ndarray:
     """Sine coefficients j = 0…m of sin(wave θ) √(2πM)."""
+    from scipy import special
+
     j, z = np.arange(m + 1), 0.5 / temperature
     return (special.ive(j - wave, z) - special.ive(j + wave, z)) / math.sqrt(special.i0e(2 * z))
 
@@ -137,6 +139,8 @@ def solve(lam: float, alpha: float, m: int, n: int) -> np.ndarray:
     Degree k couples to k − 1 through √k (s ∂θ − g sin θ) and to k + 1 through
     √(k + 1) (s ∂θ + g sin θ), with s = α/√λ and g = λ/(2s); this is (4.6).
     """
+    from scipy.linalg import lapack
+
     spread = alpha / math.sqrt(lam)
     j, k = np.arange(m + 1.0)[:, None], np.arange(n + 1.0)
     odd = k % 2

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy import linalg
 
 _COLD = 1e-5  # Below it, the expansion in σ is exact to round-off.
 
@@ -21,6 +20,8 @@ def generator_bands(degree: np.ndarray, order: int, sigma: float) -> np.ndarray:
 
 def legendre_moments(sigma: float, count: int) -> np.ndarray:
     """⟨P_l(cos θ)⟩ under exp(cos θ / σ), for l = 1…count."""
+    from scipy import linalg
+
     degree = np.arange(1.0, count + 40 + 4 / math.sqrt(sigma))
     below, middle, above = generator_bands(degree, 0, sigma)
     bands = [np.roll(above, 1), middle, np.roll(below, -1)]
@@ -31,6 +32,8 @@ def legendre_moments(sigma: float, count: int) -> np.ndarray:
 
 def sphere_c2(sigma: float) -> float:
     """⟨ψ, cos θ r⟩/⟨ψ, r⟩, with r the turned equilibrium and the GCI from Qᵀψ = sin θ cos φ."""
+    from scipy import linalg
+
     if sigma < _COLD:
         return 1 - 2 * sigma + sigma**2 / 3
     degree = np.arange(1.0, 30 + 10 / math.sqrt(sigma))

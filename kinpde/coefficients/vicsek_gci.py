@@ -6,7 +6,6 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from kinpde.coefficients.sphere_gci import sphere_c2
 from kinpde.errors import refuse
@@ -31,6 +30,8 @@ def require_positive(**values: object) -> None:
 
 def von_mises_modes(sigma: float, k: np.ndarray | int) -> np.ndarray:
     """⟨cos kθ⟩ = I_k(1/σ)/I_0(1/σ) under the equilibrium M ∝ exp(cos θ / σ)."""
+    from scipy import special
+
     if sigma < 1e-8:  # SciPy gives NaN for such arguments, where M is Gaussian to round-off.
         return np.exp(-sigma * np.square(k) / 2)
     return special.ive(k, 1 / sigma) / special.ive(0, 1 / sigma)
@@ -46,6 +47,8 @@ def gci_modes(sigma: float, k: np.ndarray) -> np.ndarray:
 
 def mean_cosine(kappa: Any, sphere: bool = False) -> np.ndarray:
     """⟨cos θ⟩ under exp(κ cos θ)."""
+    from scipy import special
+
     if not sphere:
         return special.i1e(kappa) / special.i0e(kappa)
     large = np.maximum(kappa, 0.03)
@@ -59,6 +62,8 @@ def vicsek(sigma: float, components: int = 2) -> Coefficients:
     The pressure is σ. On the circle c1 = I₁/I₀ and c2 = c1/(1 − I₀⁻²) − σ, with Bessel functions of
     1/σ. On the sphere c1 = coth(1/σ) − σ.
     """
+    from scipy import special
+
     require_positive(sigma=sigma)
     if components not in (2, 3):
         raise refuse("components", components, "must be 2 or 3")

@@ -28,6 +28,11 @@ def best_split(cells: Sequence[int], count: int) -> tuple[int, ...] | None:
     return min(splits, key=surface, default=None)
 
 
+def most_ranks(cells: Sequence[int], size: int) -> int:
+    """The largest count of ranks, up to `size`, that these cells can be cut for."""
+    return next(count for count in range(size, 0, -1) if best_split(cells, count))
+
+
 class Blocks:
     """`own` holds this rank's cells along each axis, and `place` its block's index."""
 

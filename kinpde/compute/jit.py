@@ -12,8 +12,9 @@ from typing import Any
 
 import numba
 from numba import extending
+from numba.core import event
 
-from kinpde.compute import numba_private
+from kinpde.compute import compiling, numba_private
 from kinpde.errors import InputError
 
 _njit: Any = numba.njit  # Its declared type lacks the options used here.
@@ -27,11 +28,23 @@ if getattr(numba.config, "DISABLE_JIT", False):
     )
 
 
+class _Announcer(event.Listener):
+    def on_start(self, event: Any) -> None:
+        while compiling.waiting:
+            compiling.waiting.pop()()
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
+
+
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile an entry point. It releases the GIL and is cached on disk where that is possible."""
     options |= {"nogil": True, "error_model": "numpy"}
     compiled, source = _njit(function, **options), Path(function.__code__.co_filename)
-    if not (source.exists() and (folder := _cache_folder())):
+    if not (source.exists() and (folder := cache_folder())):
         return compiled
     # One folder per version of the source, so that installs can share a cache.
     if numba_private.attach_cache(compiled, folder / _source_stamp(source)[:16]):
@@ -71,7 +84,8 @@ def _candidate_folders() -> Iterator[Path]:
 
 
 @functools.cache
-def _cache_folder() -> Path | None:
+def cache_folder() -> Path | None:
+    """The first place where kernels can be kept."""
     for folder in _candidate_folders():
         with suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)

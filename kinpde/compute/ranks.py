@@ -19,6 +19,7 @@ from kinpde.errors import Checkpointed, InputError, Interrupted, RunError
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 SERIAL_ADVICE = "To run each process by itself, as in a task farm, set KINPDE_SERIAL=1"
 _BLOCK_BYTES = 2**20
+_DELIVERY = 30_000  # and the next, as tags
 
 
 def row_blocks(rows: int, row_bytes: int) -> list[slice]:
@@ -37,6 +38,7 @@ class Ranks:
         self.is_root = self.rank == 0
         nodes = self.gather(platform.node())
         self.on_node = nodes.count(nodes[self.rank])  # the ranks that share this one's machine
+        self._crowded, self._round = self.on_node > (os.cpu_count() or 1), 0
 
     def gather(self, value: Any) -> list[Any]:
         """Every rank's value, on every rank."""
@@ -90,6 +92,37 @@ class Ranks:
             request.wait()
         return received
 
+    def deliver(self, outgoing: dict[int, np.ndarray]) -> list[np.ndarray]:
+        """Send arrays of floats to ranks that do not expect them, and return those that arrive.
+
+        Hoefler, Siebert and Lumsdaine, "Scalable communication protocols for dynamic sparse data
+        exchange". Arrivals are flat, and in the order of their senders.
+        """
+        from mpi4py import MPI
+
+        self._round = tag = _DELIVERY + (self._round + 1) % 2  # A rank can be one round ahead.
+        outgoing = {rank: np.ascontiguousarray(values).ravel() for rank, values in outgoing.items()}
+        arrived = {self.rank: outgoing.pop(self.rank)} if self.rank in outgoing else {}
+        sending = [self._comm.Issend(values, rank, tag) for rank, values in outgoing.items()]
+        status, barrier = MPI.Status(), None
+        while barrier is None or not barrier.Test():
+            if self._comm.Iprobe(tag=tag, status=status):
+                arrived[status.source] = np.empty(status.Get_count(MPI.DOUBLE))
+                self._comm.Recv(arrived[status.source], status.source, tag)
+            elif barrier is None and MPI.Request.Testall(sending):
+                barrier = self._comm.Ibarrier()
+            elif self._crowded:
+                time.sleep(1e-5)  # Spinning would keep the awaited rank from its core.
+        return [arrived[rank] for rank in sorted(arrived)]
+
+    def pool_rows(self, rows: np.ndarray, ends: np.ndarray) -> None:
+        """Give all ranks the rows ends[r]…ends[r + 1] of each rank r."""
+        from mpi4py import MPI
+
+        width = math.prod(rows.shape[1:])
+        layout = np.diff(ends) * width, ends[:-1] * width
+        self._comm.Allgatherv(MPI.IN_PLACE, [rows, tuple(part.tolist() for part in layout)])
+
     def funnel(self, blocks: Iterator[Any]) -> Iterator[Any]:
         """Yield on rank 0 the blocks of all ranks in order, one at a time; elsewhere nothing."""
         if not self.is_root:
@@ -121,7 +154,8 @@ class Ranks:
             message = str(error) if known else traceback.format_exc()
             print(f"kinpde: rank {self.rank}: {message}", file=sys.stderr, flush=True)
             time.sleep(0.2)  # The launcher drops output that is still on its way.
-            self._comm.Abort(2 if isinstance(error, InputError) else 1)
+            self._comm.Abort(status := 2 if isinstance(error, InputError) else 1)
+            os._exit(status)  # Some libraries return before their launcher has ended the job.
 
 
 SERIAL = Ranks()

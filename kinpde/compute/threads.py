@@ -62,12 +62,14 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix=f"kinpde-{process}")
 
 
-def share(kernel: Callable[..., Any], count: int, nanoseconds: float, *args: Any) -> None:
-    """Call `kernel(start, stop, *args)` over range(count); `nanoseconds` is the rough total."""
+def share(
+    kernel: Callable[..., Any], count: int, nanoseconds: float, *args: Any, first: int = 0
+) -> None:
+    """Call `kernel(start, stop, *args)` over `count` indices; `nanoseconds` is the rough total."""
     threads = min(_count, count, int(nanoseconds / _NANOSECONDS_PER_THREAD))
     # The first call compiles, and only the main thread can hear a signal meanwhile.
     if threads <= 1 or not getattr(kernel, "overloads", True):
-        kernel(0, count, *args)
+        kernel(first, first + count, *args)
         return
     # Long jobs are cut finer, so that a dense clump does not leave the other threads idle.
     rounds = min(8, 1 + int(nanoseconds / (10 * threads * _NANOSECONDS_PER_THREAD)))
@@ -76,7 +78,7 @@ def share(kernel: Callable[..., Any], count: int, nanoseconds: float, *args: Any
 
     def work(piece: int | None) -> None:
         while piece is not None:
-            kernel(count * piece // pieces, count * (piece + 1) // pieces, *args)
+            kernel(first + count * piece // pieces, first + count * (piece + 1) // pieces, *args)
             piece = next(waiting, None)
 
     others = [_pool(os.getpid(), _count - 1).submit(work, piece) for piece in range(1, threads)]

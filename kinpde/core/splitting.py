@@ -68,6 +68,9 @@ class State(ABC):
                 raise InputError(f"this change alters the size of the state ({name})")
             variable.values[...] = saved[name].values
 
+    def before_step(self, dt: float) -> None:  # noqa: B027
+        """Take note that a step is about to begin."""
+
     def before_edit(self) -> None:  # noqa: B027
         """Get ready for a user's code to read and write the state. All ranks call this together."""
 
@@ -146,6 +149,7 @@ class Solver:
             clock.steps_left = max(1, math.ceil((target - clock.time) / limit))
             clock.dt = (target - clock.time) / clock.steps_left
         clock.steps_left -= 1
+        self.state.before_step(clock.dt)
         for operator, delay, dt in self._sequence(clock):
             self.state.now = clock.time + delay
             operator.advance(self.state, dt)

@@ -10,7 +10,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from kinpde.core.formula import names_in
 from kinpde.errors import refuse
@@ -82,6 +81,8 @@ def _modes(rate: float, sigma: float, tumble: float, count: int) -> tuple[np.nda
     k = np.arange(1, count + 1)
     pull, diagonal, first = k * rate / 2, sigma * k**2 + tumble, 1.0 * (k == 1)
     bands = np.array([np.roll(pull, 1), diagonal, -np.roll(pull, -1)])
+    from scipy import linalg
+
     moments = linalg.solve_banded((1, 1), bands, pull * first)
     return np.r_[1.0, moments], linalg.solve_banded(
         (1, 1), np.array([-pull, diagonal, pull]), first

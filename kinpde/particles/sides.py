@@ -27,17 +27,24 @@ class Sides:
         for axis, high, boundary, place in self._sides:
             side = ParticleSide(axis, high, place, time, state.streams.generator())
             rows = np.flatnonzero(side.outward * (state.position[:, axis] - place) > 0)
-            if not len(rows):
+            # Every rank sees all who cross, by identity, so that the draws do not depend on ranks.
+            parts = state.ranks.gather(
+                (state.identities_of(rows), state.position[rows], state.velocity[rows])
+            )
+            identities, position, velocity = map(np.concatenate, zip(*parts, strict=True))
+            if not len(order := np.argsort(identities)):
                 continue
-            position, velocity = state.position[rows], state.velocity[rows]
+            position, velocity = position[order], velocity[order]
             if boundary.rule:
                 side.reflect(position, velocity)
             else:
-                stay = self._staying(boundary.crossed(position, velocity, side), len(rows))
+                stay = self._staying(boundary.crossed(position, velocity, side), len(order))
                 if (side.outward * (position[stay, axis] - place) > 0).any():
                     name = type(boundary).__name__
                     raise InputError(f"{name}.crossed keeps particles that it leaves outside")
                 position[~stay, axis] = place + side.outward * (1 + abs(place))
+            own = np.searchsorted(identities[order], state.identities_of(rows))
+            position, velocity = position[own], velocity[own]
             if curvature is not None and boundary.name != "diffuse":
                 curvature[rows[velocity[:, axis] * state.velocity[rows, axis] < 0]] *= -1
             state.position[rows], state.velocity[rows] = position, velocity

@@ -2,19 +2,27 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from kinpde.compute.jit import kernel
-from kinpde.compute.ranks import row_blocks
+from kinpde.compute.ranks import SERIAL, row_blocks
 from kinpde.compute.streams import Streams
-from kinpde.core.splitting import State, Variable
+from kinpde.core.splitting import Clock, State, Variable
 from kinpde.domain.box import Domain
 from kinpde.particles.walls import Tracer, has_tracer
 
+if TYPE_CHECKING:
+    from kinpde.particles.crossings import Crossings
+
 
 class ParticleState(State):
-    """Particles of equal mass."""
+    """Particles of equal mass. Each of the `ranks` holds some of them."""
+
+    ranks = SERIAL
+    crossings: "Crossings | None" = None
 
     def __init__(self, domain: Domain, mass: float, count: int, seed: int) -> None:
         self.domain, self.streams = domain, Streams(seed)
@@ -47,11 +55,37 @@ class ParticleState(State):
         return {
             "uses": Variable((), self.streams.uses),
             "initial_mass": Variable((), self.initial_mass),
+            **(self.crossings.snapshot() if self.crossings else {}),
         }
+
+    def prepare(self, shapes: Mapping[str, tuple[int, ...]], clock: Clock) -> None:
+        if self.crossings and "followed" in shapes and self.ranks.size == 1:
+            self.crossings.resize(shapes["followed"][0])
+
+    def top_speed(self) -> float:
+        """A bound on any velocity component in the coming step."""
+        return float(max(self.velocity.max(), -self.velocity.min()))
+
+    def before_step(self, dt: float) -> None:
+        if self.crossings:
+            self.crossings.before_step(dt * self.top_speed())
+
+    def by_identity(self, values: np.ndarray) -> Variable:
+        """Values of the particles, in the rows that they have in stored frames."""
+        return Variable(("particle", "component")[: values.ndim], values)
+
+    def stored_particles(self, velocity: np.ndarray) -> dict[str, Variable]:
+        """The datasets of a detailed frame."""
+        stored = {
+            "position": self.by_identity(self.position),
+            "velocity": self.by_identity(velocity),
+        }
+        return stored | ({"crossings": self.crossings.counted()} if self.crossings else {})
 
     def binned(self, shares: np.ndarray | None = None, prefix: str = "") -> dict[str, Variable]:
         """Density and flux per cell, in the kinetic solver's units; `shares` weights particles."""
         sums = bin_particles(self.domain, self.position, self.velocity, shares)
+        self.ranks.sum_in_place(sums)
         sums *= self.weight / self.domain.cell_volume
         return {
             f"{prefix}density": Variable(self.domain.axes, sums[..., 0]),
@@ -62,9 +96,9 @@ class ParticleState(State):
         """The mass that binning found on the grid."""
         return float(frame["density"].values.sum() * self.domain.cell_volume)
 
-    def identity(self, row: int) -> int:
-        """The number that a row of `position` has in stored frames."""
-        return row
+    def identities_of(self, rows: np.ndarray) -> np.ndarray:
+        """The numbers that these rows of `position` have in stored frames."""
+        return rows
 
     def first_nonfinite(self) -> str | None:
         for block in row_blocks(len(self.position), 8 * self.position.shape[1]):
@@ -74,7 +108,7 @@ class ParticleState(State):
                 size = np.nan_to_num(np.abs(np.c_[x, v]), nan=np.inf, posinf=np.inf).max(axis=1)
                 row = int(size.argmax())
                 place = f"position {x[row].tolist()}, velocity {v[row].tolist()}"
-                return f"particle {self.identity(block.start + row)} ({place})"
+                return f"particle {self.identities_of(np.array(block.start + row))} ({place})"
         return None
 
 

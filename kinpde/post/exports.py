@@ -1,5 +1,6 @@
 """Export a run as CSV tables, or as a time series for ParaView."""
 
+import csv
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -103,7 +104,7 @@ def write_columns(path: Path, columns: dict[str, np.ndarray]) -> Path:
 
 
 def _write_table(path: Path, blocks: Iterator[dict[str, np.ndarray]]) -> Path:
-    with path.open("w") as file:
+    with path.open("w", encoding="utf-8") as file:
         for block in blocks:
             columns: dict[str, np.ndarray] = {}
             for name, values in block.items():
@@ -111,6 +112,12 @@ def _write_table(path: Path, blocks: Iterator[dict[str, np.ndarray]]) -> Path:
                 parts = zip("xyz", values.T, strict=False) if values.ndim == 2 else ()
                 columns |= {prefix + axis: part for axis, part in parts} or {name: values}
             rows = np.stack(np.broadcast_arrays(*columns.values()), axis=1)
-            header = "" if file.tell() else ",".join(columns)
-            np.savetxt(file, rows, "%.17g", ",", header=header, comments="")
+            if not file.tell():
+                csv.writer(file, lineterminator="\n").writerow(map(as_text, columns))
+            np.savetxt(file, rows, "%.17g", ",")
     return path
+
+
+def as_text(name: str) -> str:
+    """A name that no spreadsheet takes for a formula."""
+    return "'" * name.lstrip().startswith(("=", "+", "-", "@")) + name

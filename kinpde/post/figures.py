@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import string
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -13,16 +14,15 @@ import numpy as np
 from kinpde.errors import InputError, refuse
 from kinpde.post.panels import SERIES, Map, Overlay, check_panels, default_panels, panel, suits
 from kinpde.post.runs import Sources, frame_at, level_of, named
+from kinpde.post.style import line_style, settings
 from kinpde.store.files import make_folder, replacing
 from kinpde.store.reader import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Okabe and Ito's colours, which stay apart under colour-blindness.
-COLORS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#777777")
-_DASHES = ("-", "--", "-.", ":")
-Drawing = Callable[[Any], None]
+_BOUNDED = ("polarisation", "nematic_order", "leader_fraction")  # between 0 and 1
+Drawing = Callable[[Any], Any]
 
 
 def plot(
@@ -75,10 +75,14 @@ def compose(
                 partial(_draw_overlay, chosen, results, suited, time, top, not overlays)
             )
             continue
+        alike: list[list[Any]] = [[] for _ in range(snapshots)]
         for label, result in suited.items():
             last = frame_at(result, time)
             frames = np.rint(np.linspace(last, 0, snapshots)[::-1]).astype(int).tolist()
-            pictures += [partial(_draw_map, chosen, label, result, frame, top) for frame in frames]
+            pictures += [
+                partial(_draw_map, chosen, label, result, frame, top, others)
+                for frame, others in zip(frames, alike, strict=True)
+            ]
     if snapshots == 1:
         return layout(in_rows([*pictures, *overlays, *more]))
     return layout([*in_rows(pictures, snapshots), *in_rows([*overlays, *more])])
@@ -91,18 +95,33 @@ def in_rows(drawings: Sequence[Drawing], columns: int | None = None) -> list[Seq
 
 
 def layout(rows: list[Sequence[Drawing]]) -> Figure:
-    """A figure with one axes for each drawing."""
+    """A figure with one lettered axes for each drawing, which may return another in its place."""
+    from matplotlib import rc_context
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
-    width = 0.6 + 4.0 * max(map(len, rows))
-    figure = Figure(figsize=(width, 3.3 * len(rows)), layout="constrained")
-    FigureCanvasAgg(figure)
-    for band, row in zip(figure.subfigures(len(rows), 1, squeeze=False)[:, 0], rows, strict=True):
-        for ax, draw in zip(band.subplots(1, len(row), squeeze=False)[0], row, strict=True):
-            ax.tick_params(direction="in", top=True, right=True)
-            draw(ax)
+    columns, letters = max(map(len, rows)), iter(string.ascii_lowercase)
+    with rc_context(chosen := settings()):  # type: ignore[arg-type]
+        width, height = chosen["figure.figsize"]
+        figure = Figure(figsize=(0.6 + width * columns, height * len(rows)), layout="constrained")
+        FigureCanvasAgg(figure)
+        grid = figure.add_gridspec(len(rows), columns)
+        for number, row in enumerate(rows):
+            for column, draw in enumerate(row):
+                ax = figure.add_subplot(grid[number, column])
+                ax = draw(ax) or ax
+                if len(rows) * columns > 1:
+                    ax.set_title(next(letters, ""), loc="left", weight="bold")
     return figure
+
+
+def keep_in_proportion(ax: Any, name: str) -> None:
+    """Noise must not fill a panel, so the range is at least half of the values' size."""
+    low, high = ax.get_ylim()
+    if name.endswith(_BOUNDED) and high > 0.3:
+        ax.set_ylim(min(low, 0), 1.03)
+    elif ax.get_yscale() == "linear" and high - low < (size := max(-low, high)) / 2:
+        ax.set_ylim((low + high) / 2 - size / 4, (low + high) / 2 + size / 4)
 
 
 def save(figure: Figure, *paths: Path) -> None:
@@ -112,16 +131,7 @@ def save(figure: Figure, *paths: Path) -> None:
             raise refuse("--out", str(path), "should end in .png, .pdf or .svg")
         make_folder(path.parent)
         with replacing(path) as draft:
-            figure.savefig(draft, format=path.suffix[1:].lower(), dpi=150)
-
-
-def line_style(number: int) -> dict[str, Any]:
-    """The colour and dashes of the n-th curve."""
-    return {
-        "color": COLORS[number % len(COLORS)],
-        "ls": _DASHES[number // len(COLORS) % 4],
-        "lw": 1.4,
-    }
+            figure.savefig(draft, format=path.suffix[1:].lower(), dpi=settings()["savefig.dpi"])
 
 
 def _styles(results: dict[str, Result]) -> dict[str, dict[str, Any]]:
@@ -138,7 +148,7 @@ def _styles(results: dict[str, Result]) -> dict[str, dict[str, Any]]:
 
 def legend_name(label: str) -> str:
     """A label as it reads in a figure."""
-    return label.replace("_eps", ", ε = ").replace("_", " ").replace("$", "")
+    return label.replace("_eps", ", ε = ").replace("_", " ").replace("$", r"\$")
 
 
 def _draw_overlay(
@@ -164,19 +174,34 @@ def _draw_overlay(
     ax.set(xlabel=overlay.xlabel, ylabel=overlay.ylabel)
     ax.margins(x=0.05 if overlay.needs.endswith("centre_y") else 0)
     if overlay.timed and times:
-        ax.set_title("$t$ = " + ", ".join(f"{t:g}" for t in sorted(times)), fontsize=10)
+        ax.set_title("$t$ = " + ", ".join(f"{t:g}" for t in sorted(times)))
+    if overlay.xlabel == "$t$":
+        keep_in_proportion(ax, overlay.needs)
     if top and overlay is panel("density"):
         ax.set_ylim(0, 1.05 * top)
     if times and (legend or overlay.law):
-        ax.legend(frameon=False, fontsize=8)
+        ax.legend()
 
 
 def _draw_map(
-    picture: Map, label: str, result: Result, frame: int, top: float | None, ax: Any
-) -> None:
-    picture.draw(ax, result, frame, top)
+    picture: Map,
+    label: str,
+    result: Result,
+    frame: int,
+    top: float | None,
+    others: list[Any],
+    ax: Any,
+) -> Any:
+    """`others` gathers the runs' images of one panel and time, which share their colour scale."""
+    ax = picture.draw(ax, result, frame, top) or ax
     if "density" in result:
-        ax.set_title(f"{legend_name(label)}, $t$ = {result.time[frame]:g}", fontsize=10)
+        ax.set_title(f"{legend_name(label)}, $t$ = {result.time[frame]:g}")
+    images = [image for image in ax.collections if image.colorbar and image.norm.vmin == 0]
+    others += [(image, image.norm.vmax) for image in images]
+    for image, own in others:
+        # A run that is ten times fainter would vanish, so it keeps its own scale.
+        image.set_clim(0, max(peak for _, peak in others if peak <= 10 * own))
+    return ax
 
 
 def distance_figure(
@@ -192,8 +217,8 @@ def distance_figure(
         for label, distances in norms[name].items():
             ax.plot(time, distances, marker=".", label=legend_name(label), **styles[label])
         ax.set(xlabel="$t$", ylabel=f"relative {name} distance of {field}", ylim=(0, None))
-        ax.set_title(f"from {legend_name(reference)}", fontsize=10)
-        ax.legend(frameon=False, fontsize=8)
+        ax.set_title(f"from {legend_name(reference)}")
+        ax.legend()
 
     panels = [name for name in default_panels(first) if not name.startswith((SERIES, "map_"))]
     return compose(results, panels, time[-1], more=[partial(draw, name) for name in norms])

@@ -13,8 +13,13 @@ from kinpde.post.runs import domain_of, has_frame
 from kinpde.post.walls import draw_walls, in_the_open
 from kinpde.store.reader import Result
 
-_MOST_ARROWS, _MOST_PARTICLES = 18, 4000
-_FOLLOWER, _LEADER = "#0072B2", "#D55E00"
+_MOST_ARROWS = 18
+
+
+def _lowest_colour() -> Any:
+    from matplotlib import colormaps, rcParams
+
+    return colormaps[rcParams["image.cmap"]](0.0)
 
 
 def _image(
@@ -27,7 +32,7 @@ def _image(
     return ax.figure.colorbar(image, cax=ax.inset_axes([1.03, 0, 0.045, 1]), label=label)
 
 
-def _frame_plane(ax: Any, result: Result, plane: tuple[int, int]) -> list[np.ndarray]:
+def frame_plane(ax: Any, result: Result, plane: tuple[int, int]) -> list[np.ndarray]:
     """Label the axes of a plane, and return its cell faces."""
     edges = [domain_of(result).edges()[axis] for axis in plane]
     ax.set(xlabel=f"${'xyz'[plane[0]]}$", ylabel=f"${'xyz'[plane[1]]}$", aspect="equal")
@@ -89,7 +94,7 @@ def _zoom(ax: Any, result: Result, edges: list[np.ndarray], density: np.ndarray)
         half = max(0.6 * (high - low).max(), 8 * (edges[0][1] - edges[0][0]))
         if 3 * half < min(np.ptp(faces) for faces in edges):
             x, y = (low + high) / 2
-            ax.set(xlim=(x - half, x + half), ylim=(y - half, y + half), facecolor="#440154")
+            ax.set(xlim=(x - half, x + half), ylim=(y - half, y + half), facecolor=_lowest_colour())
 
 
 def density_map(
@@ -103,34 +108,77 @@ def density_map(
 ) -> None:
     """Density, with arrows of the mean velocity; the leaders' arrows, if there are any."""
     edges, density = (
-        _frame_plane(ax, result, plane),
+        frame_plane(ax, result, plane),
         _projected(result, f"{of}density", frame, plane, sliced),
     )
+    free = top is None and "unbounded" in domain_of(result).boundary
+    if free and not sliced and has_frame(result, "position", frame):
+        return _rebinned(ax, result, frame, plane, of)
     if top is None:
         _zoom(ax, result, edges, _projected(result, "density", frame, plane))
     label = f"{of.replace('_', ' ')}density"
     density = in_the_open(result, density)
     vmax = top if top and not of and "z" not in result else density.max() or 1
-    _image(ax, edges[0], edges[1], density, label, cmap="viridis", vmin=0, vmax=vmax)
+    _image(ax, edges[0], edges[1], density, label, vmin=0, vmax=vmax)
     led = of or ("leader_flux" in result and result.read("diagnostics/leader_fraction", frame) > 0)
     moving = [
         _projected(result, "leader_" * bool(led) + name, frame, plane, sliced)
         for name in ("density", "flux")
     ]
     _arrows(ax, edges, moving[0], moving[1], color="#E69F00" if led else "white")
-    _mark_places(ax, result, plane)
+    mark_places(ax, result, plane)
 
 
-def _mark_places(ax: Any, result: Result, plane: tuple[int, int]) -> None:
+def _rebinned(ax: Any, result: Result, frame: int, plane: tuple[int, int], of: str) -> None:
+    """A free swarm on cells that suit its present size and its number."""
+    x, v = (result.read(name, frame)[:, list(plane)] for name in ("position", "velocity"))
+    kept, series = np.isfinite(x[:, 0]), result.diagnostics
+    x, v, places = x[kept], np.nan_to_num(v[kept]), mark_places(ax, result, plane)
+    label = result.read("label", frame)[kept] if "label" in result else np.zeros(len(x))
+    limits, count = square_about(x, places), int(np.clip(len(x) ** 0.5 / 3, 16, 128))
+    edges = [np.linspace(low, high, count + 1) for low, high in limits]
+    weight = (series["mass"][frame] + series["mass_outside"][frame]) / len(x)
+
+    def binned(values: Any) -> np.ndarray:
+        sums = np.histogramdd(x, edges, weights=np.broadcast_to(values, len(x)).astype(float))[0]
+        return sums * weight * count**2 / np.ptp(limits, axis=1).prod()
+
+    density = binned(label if of else 1)
+    _image(
+        ax,
+        edges[0],
+        edges[1],
+        density,
+        f"{of.replace('_', ' ')}density",
+        vmin=0,
+        vmax=density.max() or 1,
+    )
+    ax.set(xlim=limits[0], ylim=limits[1])
+    shares = label if label.any() else 1
+    flux = np.stack([binned(shares * part) for part in v.T], axis=-1)
+    _arrows(ax, edges, binned(shares), flux, "#E69F00" if label.any() else "white")
+
+
+def square_about(x: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """(axis, low or high) of a square or a cube round the places and nearly all the agents."""
+    ends = np.vstack([np.nanquantile(x, [0.002, 0.998], axis=0), places])
+    middle, half = (ends.min(0) + ends.max(0)) / 2, 0.58 * np.ptp(ends, axis=0).max() or 1
+    return np.c_[middle - half, middle + half]
+
+
+def mark_places(ax: Any, result: Result, axes: tuple[int, ...]) -> np.ndarray:
+    """Draw the sources and the roost as stars, and return them."""
     model = result.case["model"]
-    places = model.get("leaders", {}).get("sources", [])
-    for place in [*places, *([model["roost"]["centre"]] if "roost" in model else [])]:
-        ax.plot(place[plane[0]], place[plane[1]], "*", ms=10, mfc="white", mec="black", mew=0.6)
+    found = [*model.get("leaders", {}).get("sources", [])]
+    found += [model["roost"]["centre"]] if "roost" in model else []
+    places = np.array([[place[axis] for axis in axes] for place in found]).reshape(-1, len(axes))
+    ax.plot(*places.T, "*", ms=10, mfc="white", mec="black", mew=0.6, zorder=9)
+    return places
 
 
 def angle_map(ax: Any, result: Result, frame: int, top: float | None) -> None:
     """The direction of the flux."""
-    edges, flux = _frame_plane(ax, result, (0, 1)), _projected(result, "flux", frame, (0, 1))
+    edges, flux = frame_plane(ax, result, (0, 1)), _projected(result, "flux", frame, (0, 1))
     angle = np.where(flux.any(axis=-1), np.arctan2(flux[..., 1], flux[..., 0]), np.nan)
     bar = _image(
         ax, edges[0], edges[1], angle, "angle", cmap="twilight", vmin=-math.pi, vmax=math.pi
@@ -140,14 +188,13 @@ def angle_map(ax: Any, result: Result, frame: int, top: float | None) -> None:
 
 def nematic_map(ax: Any, result: Result, frame: int, top: float | None) -> None:
     """Density, with bars along the nematic axis that are as long as the order is large."""
-    edges, density = _frame_plane(ax, result, (0, 1)), result.read("density", frame)
+    edges, density = frame_plane(ax, result, (0, 1)), result.read("density", frame)
     _image(
         ax,
         edges[0],
         edges[1],
         in_the_open(result, density),
         "density",
-        cmap="viridis",
         vmin=0,
         vmax=top,
     )
@@ -160,32 +207,9 @@ def space_time(ax: Any, result: Result, frame: int, top: float | None) -> None:
     rows = [
         result.read("density", int(n)).reshape(len(result["x"]), -1).mean(axis=1) for n in frames
     ]
-    style = {"cmap": "viridis", "vmin": 0, "vmax": top, "shading": "nearest"}
+    style = {"vmin": 0, "vmax": top, "shading": "nearest"}
     _image(ax, result["x"], result.time[frames], np.array(rows).T, "density", **style)
     ax.set(xlabel="$x$", ylabel="$t$")
-
-
-def particles(ax: Any, result: Result, frame: int, top: float | None) -> None:
-    """Agents as arrows, leaders on top; the density where the frame has no particles."""
-    if not has_frame(result, "position", frame):
-        return density_map(ax, result, frame, top)
-    _frame_plane(ax, result, (0, 1))
-    x, v = (result.read(name, frame)[:, :2] for name in ("position", "velocity"))
-    leading = result.read("label", frame) > 0.5 if "label" in result else np.zeros(len(x), bool)
-    v = v / np.maximum(np.hypot(*v.T), 1e-300)[:, None]
-    for kind, color, size in ((False, _FOLLOWER, 1.0), (True, _LEADER, 1.7)):
-        rows = np.flatnonzero((leading == kind) & np.isfinite(x[:, 0]))
-        rows = rows[:: 1 + len(rows) // _MOST_PARTICLES]
-        if len(rows):
-            ax.quiver(
-                *x[rows].T,
-                *v[rows].T,
-                color=color,
-                scale=40 / size,
-                width=0.003 * size,
-                pivot="mid",
-            )
-    _mark_places(ax, result, (0, 1))
 
 
 def phase_space(ax: Any, result: Result, frame: int, top: float | None) -> None:
@@ -211,9 +235,9 @@ def phase_space(ax: Any, result: Result, frame: int, top: float | None) -> None:
     else:
         ax.text(0.5, 0.5, "not stored at this time", ha="center", transform=ax.transAxes)
         return
-    _image(ax, x, y, f, "$f$", cmap="viridis", vmin=0)
+    _image(ax, x, y, f, "$f$", vmin=0)
     if name == "v":
-        ax.set(ylim=np.array([-1.2, 1.2]) * np.abs(occupied).max(), facecolor="#440154")
+        ax.set(ylim=np.array([-1.2, 1.2]) * np.abs(occupied).max(), facecolor=_lowest_colour())
 
 
 def gci_map(ax: Any, result: Result, frame: int, top: float | None, name: str) -> None:
@@ -229,5 +253,5 @@ def gci_map(ax: Any, result: Result, frame: int, top: float | None, name: str) -
 def residual(ax: Any, result: Result, frame: int, top: float | None) -> None:
     """The largest |Lψ + sin θ| over λ and α."""
     values, label = result.read("residual", frame), r"max $|Lψ + \sin θ|$"
-    _image(ax, result["lam"], result["alpha"], values, label, cmap="viridis", norm="log")
+    _image(ax, result["lam"], result["alpha"], values, label, norm="log")
     ax.set(xlabel="$λ$", ylabel="$α$")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from kinpde.errors import refuse, suggest
-from kinpde.post import curves, maps
+from kinpde.post import agents, curves, maps
 from kinpde.post.symbols import symbol
 from kinpde.store.reader import Result
 
@@ -29,7 +29,7 @@ class Overlay:
 class Map:
     """One picture for each run that has the dataset `needs`, and no axis `lacks`."""
 
-    draw: Callable[..., None]
+    draw: Callable[..., object]
     needs: str
     lacks: str = ""
     needs_too: str = "time"
@@ -63,7 +63,8 @@ _PANELS: dict[str, Overlay | Map] = {
     },
     "leader_map": Map(partial(maps.density_map, of="leader_"), "leader_density"),
     "angle_map": Map(maps.angle_map, "y"),
-    "particles": Map(maps.particles, "y"),
+    "particles": Map(agents.particles, "y"),
+    "particles_3d": Map(agents.particles_3d, "z", needs_too="position"),
     "phase_space": Map(maps.phase_space, "x", lacks="y"),
     "psi": Map(partial(maps.gci_map, name="psi"), "psi"),
     "l_psi": Map(partial(maps.gci_map, name="l_psi"), "l_psi"),

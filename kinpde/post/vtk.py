@@ -22,8 +22,8 @@ def _array(name: str, values: np.ndarray) -> str:
     kind, dtype = ("Float64", "<f8") if values.dtype.kind == "f" else ("Int64", "<i8")
     data = values.astype(dtype).tobytes()
     text = base64.b64encode(len(data).to_bytes(8, "little") + data).decode()
-    components = f'NumberOfComponents="{3 if values.ndim == 2 else 1}"'
-    return f'<DataArray type="{kind}" Name="{name}" {components} format="binary">{text}</DataArray>'
+    head = f'Name={quoteattr(name)} NumberOfComponents="{3 if values.ndim == 2 else 1}"'
+    return f'<DataArray type="{kind}" {head} format="binary">{text}</DataArray>'
 
 
 def image(domain: Domain, fields: dict[str, np.ndarray]) -> str:

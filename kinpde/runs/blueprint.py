@@ -126,21 +126,14 @@ class Blueprint:
         return solver
 
     def _check_resources(self) -> None:
-        recipe, cells, size = self.run.recipe, self.run.problem.domain.cells, self.ranks.size
+        recipe, size = self.run.recipe, self.ranks.size
         if self.own.pair_force and not recipe.takes_pair_force:
             raise InputError("pair_force needs one of the particle solvers of the model swarm")
         for _, _, side in self.run.problem.domain.each_side():
             if isinstance(code := getattr(side, "code", None), Code):
                 code.required()
-        if size > 1 and not (recipe.distributed and cells):
-            raise InputError(
-                f"this solver is not distributed, so it cannot use {size} MPI ranks. Run it "
-                "without mpiexec, or spread many such runs over ranks with kinpde.sweep"
-            )
-        if size > 1 and not best_split(cells, size):
-            most = next(count for count in range(size, 0, -1) if best_split(cells, count))
-            reason = f"cannot be cut into {size} blocks of two cells or more; use {most} ranks"
-            raise refuse("domain.cells", cells, reason)
+        if size > 1:
+            recipe.check_ranks(self.run.problem, size)
 
 
 def without_paths(table: dict[str, Any]) -> dict[str, Any]:

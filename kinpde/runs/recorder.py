@@ -3,7 +3,7 @@
 import io
 import json
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +43,7 @@ class Recorder:
         size = sum(variable.values.nbytes for variable in state.snapshot().values())
         self._sync_due, self._notices_kept = 0.0, len(stepper.notices)
         self._schedule(size * self._ranks.size / _ASSUMED_BYTES_PER_SECOND)
+        self._vote: Callable[[], float] | None = None
         self._last_stored = stored_times[-1] if stored_times else -1.0
         if self._file and not stored_times and self._ranks.is_root:
             self._file.parent.mkdir(exist_ok=True)
@@ -109,7 +110,7 @@ class Recorder:
     def after_step(self, state: State, clock: Clock) -> None:
         if self._notices_kept < len(self._stepper._health.notices):
             self._commit(clock, "running")
-        self._attend(clock)
+        self._attend(clock, lagging=self._ranks.size > 1)
 
     def at_frame(self, state: State, clock: Clock, last: bool) -> None:
         first = not self.has_frames
@@ -122,6 +123,7 @@ class Recorder:
             self._commit(clock, "running", **(self._description() if first else {}))
             self._last_stored = clock.time
         if last:
+            self._count_vote()
             self._save(clock)
             self._commit(
                 clock,
@@ -133,17 +135,28 @@ class Recorder:
         else:
             self._attend(clock)
 
-    def _attend(self, clock: Clock) -> None:
-        """Write a checkpoint if one is due or a signal came. All ranks agree on both."""
+    def _attend(self, clock: Clock, lagging: bool = False) -> None:
+        """Write a checkpoint if one is due or a signal came. All ranks agree on both.
+
+        If `lagging`, they act on the last step's vote, so that no rank waits for this one.
+        """
         due = (
             self._ranks.is_root and bool(self._file) and time.perf_counter() > self._checkpoint_due
         )
-        requests = self._ranks.sum(2 * signals.received() + due)
+        vote, earlier = 2 * signals.received() + due, self._count_vote()
+        if lagging and not earlier:
+            self._vote = self._ranks.begin_sum(vote)
+            return
+        requests = self._ranks.sum(vote)
         if requests:
             self._stepper._check()
             self._save(clock)
         if requests > 1:
             raise self._stop(f"stopped at t = {clock.time:g} with a checkpoint")
+
+    def _count_vote(self) -> float:
+        vote, self._vote = self._vote, None
+        return vote() if vote else 0.0
 
     def _save(self, clock: Clock) -> None:
         if not self._file:

@@ -55,7 +55,7 @@ class Recipe(Section):
     only: ClassVar[str] = ""  # the one model, if the method is about that model
     dimensions: ClassVar[tuple[int, ...]]
     boundaries: ClassVar[tuple[str, ...]] = ("periodic", "outflow", "reflect")
-    distributed: ClassVar[bool] = False
+    alternative: ClassVar[str] = ""  # for several ranks, if this method cannot use them
     evolves: ClassVar[bool] = True
     takes_pair_force: ClassVar[bool] = False
     takes_any_boundary: ClassVar[bool] = False  # that has a meaning at this level
@@ -98,6 +98,13 @@ class Recipe(Section):
                 method = "crossed" if self.level == "particle" else "ghosts"
                 reason = f"{type(side).__name__} needs the method {method} for this solver"
             raise refuse("domain.boundary", problem.domain.boundary, reason)
+
+    def check_ranks(self, problem: Problem, size: int) -> None:
+        """Refuse a count of ranks, above one, that this solver cannot use."""
+        raise InputError(
+            f"this solver is not distributed, so it cannot use {size} MPI ranks{self.alternative}. "
+            "Run it without mpiexec, or spread many such runs over ranks with kinpde.sweep"
+        )
 
     def check_time(self, key: str, time: float, problem: Problem) -> None:
         """Refuse a time that this solver cannot land on."""

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 from pydantic import Field
 
 from kinpde.compute import memory
+from kinpde.compute.blocks import most_ranks
 from kinpde.compute.ranks import world
 from kinpde.core.section import Positive, PositiveCount, PositiveFraction
 from kinpde.core.splitting import Operator, Solver, Splitting
@@ -18,6 +19,7 @@ from kinpde.schemes import Recipe
 
 if TYPE_CHECKING:
     from kinpde.grid.state import GridState
+    from kinpde.particles.state import ParticleState
 
 
 class GridRecipe(Recipe):
@@ -27,7 +29,6 @@ class GridRecipe(Recipe):
     dt: Positive | None = None
     splitting: Splitting = "strang"
 
-    distributed: ClassVar[bool] = True
     adjustable: ClassVar[tuple[str, ...]] = (
 "cfl", "dt", "splitting", "order", "flux", "c1", "c2", "pressure", "transport", "nonlocal"
 )  # fmt: skip
@@ -41,6 +42,13 @@ class GridRecipe(Recipe):
     def mass_tolerance(self) -> float:
         """The share of the mass that a run may gain or lose without a notice."""
         return 1e-9
+
+    def check_ranks(self, problem: Problem, size: int) -> None:
+        if not (cells := problem.domain.cells):
+            return super().check_ranks(problem, size)
+        if (most := most_ranks(cells, size)) < size:
+            reason = f"cannot be cut into {size} blocks of two cells or more; use {most} ranks"
+            raise refuse("domain.cells", cells, reason)
 
     def require_memory(self, problem: Problem, values_per_cell: float) -> None:
         """Refuse a grid that is too large for this machine."""
@@ -78,6 +86,13 @@ class ParticleRecipe(Recipe):
         super().check(problem)
         memory.require(80.0 * math.prod(problem.domain.cells), "domain.cells", problem.domain.cells)
         memory.require(float(self.bytes_each * self.particles), "solver.particles", self.particles)
+
+    def count_crossings(self, state: ParticleState, problem: Problem) -> None:
+        """Displacements need them, if every frame keeps the particles."""
+        from kinpde.particles.crossings import Crossings
+
+        if problem.output.particles and "periodic" in problem.domain.boundary:
+            state.crossings = Crossings(state)
 
 
 def check_radius(radius: float | None, problem: Problem) -> float:

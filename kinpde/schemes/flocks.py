@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from kinpde.compute.blocks import most_ranks
 from kinpde.core.section import Positive
 from kinpde.core.splitting import Solver
 from kinpde.errors import InputError, refuse
@@ -61,6 +62,20 @@ class Aligning(ParticleRecipe):
             )
             raise refuse("solver.dt", self.dt, reason)
 
+    def check_ranks(self, problem: Problem, size: int) -> None:
+        from kinpde.particles.flocks.spread import room_in_radii
+
+        model, domain = problem.model, problem.domain
+        assert isinstance(model, Alignment)
+        if not domain.ndim:
+            return super().check_ranks(problem, size)
+        if (
+            model.radius
+            and (most := most_ranks(room_in_radii(domain.sides, model.radius), size)) < size
+        ):
+            reason = f"leaves no room for {size} blocks that are one radius wide; use {most} ranks"
+            raise refuse("model.radius", model.radius, reason)
+
     def build(self, setting: Setting) -> Solver:
         from kinpde.initial.inflow import InflowFeed
         from kinpde.initial.start import Fields, Sample
@@ -98,7 +113,11 @@ class Aligning(ParticleRecipe):
             full = entering * math.prod(domain.sides)
             if empty or mass < _NEARLY_EMPTY * full:
                 state.thin_out(full or mass, mass * (not empty))
+        if setting.ranks.size > 1:
+            state.distribute(setting.ranks)
         solver = Solver(state, [], "strang")
+        if setting.ranks.size == 1 or OPEN not in box.kinds:
+            self.count_crossings(state, problem)
         # By default a step also resolves strong noise, and crosses at most half a neighbourhood.
         fine = min(_DEFAULT_STEP * model.alignment_time, (radius or math.inf) / 2)
         if law and isinstance(state, LawFlock):
@@ -132,6 +151,9 @@ class Discrete(ParticleRecipe):
     method: Literal["discrete"] = "discrete"
 
     family: ClassVar[str] = "discrete"
+    alternative: ClassVar[str] = (
+        ": leaders choose their followers one after another. The model vicsek is distributed"
+    )
     dimensions: ClassVar[tuple[int, ...]] = (2,)
     boundaries: ClassVar[tuple[str, ...]] = ("periodic", "reflect", "diffuse")
     takes_walls: ClassVar[bool] = True
@@ -159,4 +181,5 @@ class Discrete(ParticleRecipe):
         assert isinstance(problem.model, DiscreteVicsek)
         planes, mass = flock_sample(setting.start, problem, box_of(problem.domain), self.particles)
         state = LedFlock(problem.domain, problem.model, planes, mass, problem.seed)
+        self.count_crossings(state, problem)
         return Solver(state, [DiscreteStep(problem.model)])

@@ -82,6 +82,8 @@ class Bird(_BinaryRecipe):
     method: Literal["bird"] = "bird"
     clock: Literal["constant", "exponential"] = "constant"
 
+    alternative: ClassVar[str] = ": its pairs meet one after another. Use nanbu_symmetric there"
+
     def interaction(
         self, state: SwarmState, terms: Terms, near: Neighbourhoods | None
     ) -> Interaction:

@@ -74,6 +74,10 @@ class SwarmRecipe(ParticleRecipe):
             raise refuse("domain.boundary", problem.domain.boundary, reason)
         self.check_step(model)
 
+    def check_ranks(self, problem: Problem, size: int) -> None:
+        if self.alternative:
+            super().check_ranks(problem, size)
+
     def check_step(self, model: Swarm) -> None:
         """Refuse a step in which a velocity would pass its partners'."""
         rate = model.pair_rate + bool(model.motsch_tadmor)
@@ -125,6 +129,8 @@ class SwarmRecipe(ParticleRecipe):
         solvable = has_exact_solution(model, domain) and not force
         agents = sample.position, sample.velocity, sample.label
         state = SwarmState(domain, model, *agents, sample.mass, problem.seed, solvable)
+        state.team = setting.ranks
+        self.count_crossings(state, problem)
         operators: list[Operator] = [own_forces.Stream()]
         near = None
         if model.topological_mass:

@@ -13,7 +13,7 @@ from kinpde import __version__
 from kinpde.compute.ranks import Ranks, row_blocks
 from kinpde.core.splitting import Variable
 from kinpde.store import FORMAT_VERSION
-from kinpde.store.files import MemoryOutput, Output, blocks_of
+from kinpde.store.files import MemoryOutput, Output, blocks_of, whole_shape
 
 _CHUNK_VALUES = 2**17
 
@@ -62,7 +62,10 @@ class Writer:
     def append(self, time: float, frame: dict[str, Variable]) -> None:
         """Add one frame. It counts once it is committed."""
         index = 0
+        rows = {k: whole_shape(v, self._ranks)[0] for k, v in frame.items() if "particle" in v.axes}
         if self._output:
+            if rows:
+                self._grow_particles(max(rows.values()))
             index = len(self._series["time"])
             for name, variable in frame.items():
                 self._make_room(name, variable)
@@ -89,8 +92,6 @@ class Writer:
             self._output.close()
 
     def _make_room(self, name: str, variable: Variable) -> None:
-        if variable.axes[:1] == ("particle",):
-            self._grow_particles(len(variable.values))
         if name in self._series:
             return
         scales = [self._file["time"], *map(self._scale, variable.axes)]

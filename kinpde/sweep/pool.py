@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import shutil
 import signal
 import threading
 import warnings
@@ -15,7 +16,7 @@ from pathlib import Path
 
 from kinpde.case.plan import Run
 from kinpde.compute import signals, threads
-from kinpde.compute.ranks import SERIAL
+from kinpde.compute.ranks import SERIAL, Ranks
 from kinpde.errors import Checkpointed, Interrupted, Notice
 from kinpde.runs.runner import Options, carry_out
 
@@ -32,17 +33,17 @@ class Measured:
 
 
 def run_members(runs: list[Run], folder: Path, options: Options, token: str) -> Iterator[Measured]:
-    """Yield this rank's members as they end. Under MPI, each rank takes every P-th member."""
+    """Yield this rank's members as they end. Under MPI, a rank that is free takes the next."""
     ranks = options.ranks
     cores = options.threads or ranks.threads_each(threads.available())
-    mine, workers = runs[ranks.rank :: ranks.size], min(cores, len(runs)) if ranks.size == 1 else 1
+    workers = min(cores, len(runs)) if ranks.size == 1 else 1
     options = replace(options, ranks=SERIAL, threads=max(1, cores // workers))
     measure = partial(_measure, folder, options, token)
     if workers == 1:
-        yield from map(measure, mine)
+        yield from map(measure, _claimed(runs, folder, ranks) if ranks.size > 1 else runs)
         return
     lost: list[Run] = []
-    yield from _in_processes(mine, workers, measure, lost)
+    yield from _in_processes(runs, workers, measure, lost)
     # A killed worker takes the pool with it. Finding the culprit needs one member at a time.
     while lost:
         waiting, lost = lost, []
@@ -51,6 +52,24 @@ def run_members(runs: list[Run], folder: Path, options: Options, token: str) -> 
             yield Measured(
                 lost.pop(0).label, failure="its process was killed; was it out of memory?"
             )
+
+
+def _claimed(runs: list[Run], folder: Path, ranks: Ranks) -> Iterator[Run]:
+    """Creating a file is atomic, and needs no rank to stay idle and hand out the members."""
+    claims = folder / ".claims"
+    if ranks.is_root:
+        shutil.rmtree(claims, ignore_errors=True)  # those of a sweep that was killed
+        claims.mkdir(parents=True)
+    ranks.gather(None)
+    for number, run in enumerate(runs):
+        try:
+            (claims / str(number)).touch(exist_ok=False)
+        except FileExistsError:
+            continue
+        yield run
+    ranks.gather(None)
+    if ranks.is_root:
+        shutil.rmtree(claims)
 
 
 def _measure(folder: Path, options: Options, token: str, run: Run) -> Measured:

@@ -12,7 +12,10 @@ import numpy as np
 from scipy import special
 
 from kinpde import __version__
-from kinpde.post.figures import in_rows, layout, legend_name, line_style, save
+from kinpde.post.exports import as_text
+from kinpde.post.figures import in_rows, keep_in_proportion, layout, legend_name, save
+from kinpde.post.style import line_style
+from kinpde.post.symbols import symbol
 from kinpde.store import FORMAT_VERSION
 from kinpde.store.files import Output
 from kinpde.sweep.members import Sweep, shown
@@ -76,7 +79,9 @@ class Summary:
         columns = {key: list(map(shown, values)) for key, values in self.settings.items()}
         columns |= {name: values.tolist() for name, values in self._statistics().items()}
         with path.open("w", newline="", encoding="utf-8") as file:
-            csv.writer(file).writerows([list(columns), *zip(*columns.values(), strict=True)])
+            csv.writer(file).writerows(
+                [list(map(as_text, columns)), *zip(*columns.values(), strict=True)]
+            )
 
     def write_hdf5(self, path: Path) -> None:
         """The same columns over the axis `point`, and each member's value over (point, member)."""
@@ -114,25 +119,27 @@ class Summary:
         curves: dict[str, list[int]] = {}
         for n, point in enumerate(self.sweep.points):
             parts = [
-                f"{other.split('.')[-1]} = {shown(point.values.get(other))}" for other in others
+                f"{symbol(other)} = {legend_name(shown(point.values.get(other)))}"
+                for other in others
             ]
             if point.runs:
-                run = [point.label] * (several and key != "run")
+                run = [legend_name(point.label)] * (several and key != "run")
                 curves.setdefault(", ".join(run + parts), []).append(n)
         for number, (label, rows) in enumerate(curves.items()):
             rows = sorted(rows, key=x.__getitem__) if numeric else rows
             style = line_style(number) | {"marker": "o", "ms": 3.5, "capsize": 2}
             style |= {} if numeric else {"ls": "none"}
-            ax.errorbar(
-                x[rows], found.mean[rows], found.ci[rows], label=legend_name(label), **style
-            )
+            ax.errorbar(x[rows], found.mean[rows], found.ci[rows], label=label, **style)
         for values, span, set_scale in ((x, 25, ax.set_xscale), (found.mean, 100, ax.set_yscale)):
             if (
                 values.dtype.kind in "if"
                 and np.fmax.reduce(values) >= span * np.fmin.reduce(values) > 0
             ):
                 set_scale("log")
-        ax.set(xlabel=key, ylabel=name.replace("_", " "))
+        if name.endswith(("polarisation", "nematic_order")):
+            ax.set_yscale("linear")
+        keep_in_proportion(ax, name)
+        ax.set(xlabel=symbol(key), ylabel=symbol(name))
 
 
 def _as_array(values: list[Any]) -> np.ndarray:

@@ -96,3 +96,15 @@ def motion(
     if "id" in rows:
         return velocities(rows, position, times, periods), "derived"
     return np.full(position.shape, np.nan), "derived"
+
+
+def refuse_repeats(table: Table, rows: Chunk) -> None:
+    """No agent may stand twice in one frame."""
+    order = np.lexsort((rows["id"], rows["index"]))
+    alike = (np.diff(rows["id"][order]) == 0) & (np.diff(rows["index"][order]) == 0)
+    for n in np.flatnonzero(alike)[:1]:
+        (first, second), name = rows["line"][order[n : n + 2]], table.header.name("id")
+        raise InputError(
+            f"{table.row_word} {second}: repeats the {name} of {table.row_word} {first} in one "
+            f"frame; if {name} names no single agent, skip it with initial.columns"
+        )

@@ -54,7 +54,10 @@ def from_frame(
     if source.ndim != domain.ndim:
         raise InputError(f"has {source.ndim} space axes, but the case has {domain.ndim}")
     same_box = _covers(domain, source) and _covers(source, domain)
-    usable = for_particles and (same_box or set(map(str, domain.boundary)) == {"unbounded"})
+    imported = "tracked" in result.attrs  # Its box was only drawn round its agents.
+    usable = for_particles and (
+        same_box or imported or set(map(str, domain.boundary)) == {"unbounded"}
+    )
     if usable and "position" in result and (sample := _stored_particles(result, frame)):
         sample.mass = initial.mass or sample.mass
         return sample

@@ -3,7 +3,7 @@
 import numpy as np
 
 from kinpde.errors import InputError
-from kinpde.initial.readers.agents import in_radians, motion, vectors
+from kinpde.initial.readers.agents import in_radians, motion, refuse_repeats, vectors
 from kinpde.initial.readers.grids import fields_from, fills_a_grid, require_finite
 from kinpde.initial.readers.table import Chunk, Report, Table, taken
 from kinpde.initial.readers.timeline import Timeline, scan
@@ -125,14 +125,7 @@ def _agents(
         here = here[~lost]
     rows, velocity = taken(around, here) if len(here) < len(position) else around, velocity[here]
     if "id" in rows and timeline.column:
-        order = np.argsort(rows["id"], kind="stable")
-        for n in np.flatnonzero(np.diff(rows["id"][order]) == 0)[:1]:
-            first, second = rows["line"][order[n : n + 2]]
-            name = table.header.name("id")
-            raise InputError(
-                f"{table.row_word} {second}: repeats the {name} of {table.row_word} {first} in one "
-                f"frame; if {name} names no single agent, skip it with initial.columns"
-            )
+        refuse_repeats(table, rows)
     label = rows.get("label")
     if label is not None and (
         ((label >= 0) & (label <= 1)).all() or "label" in table.header.declared

@@ -76,10 +76,16 @@ class LawFlock(Flock):
         variables |= {"density": density, "flux": density * order}
         return self.law.value("speed", variables)
 
+    def top_speed(self) -> float:
+        return float(self.pace[1])
+
     def speeds(self) -> np.ndarray | float:
         """Looking must not change the order of the particles, on which round-off depends."""
         if isinstance(self.law.speed, float):
             return self.law.speed
+        if self.ranks.size > 1:  # Migration changes it anyway.
+            self.measure()
+            return self.law.value("speed", self.crowd(slice(self.count), float(self.pace[3])))
         kept = self.planes.copy()
         self.measure()
         found = self.law.value("speed", self.crowd(slice(self.count), float(self.pace[3])))
@@ -89,23 +95,27 @@ class LawFlock(Flock):
         return by_identity[self.identities]
 
     def frame(self, detailed: bool, last: bool) -> dict[str, Variable]:
+        found, summed = self.speeds(), self.ranks.sum
         frame, heading = super().frame(detailed, last), self.velocity
         if self.law.speed != 1:
-            speeds = np.broadcast_to(self.speeds(), self.count)
+            speeds = np.broadcast_to(found, self.count)
             sums = self.binned(np.array(speeds))
             mean = sums["density"].values / np.maximum(frame["density"].values, 1e-300)
             frame |= {"flux": sums["flux"], "speed": Variable(self.domain.axes, np.asarray(mean))}
-            if total := speeds.sum():
-                frame |= diagnostics(polarisation=float(np.linalg.norm(speeds @ heading)) / total)
+            if total := summed(speeds.sum()):
+                frame |= diagnostics(
+                    polarisation=float(np.linalg.norm(summed(speeds @ heading))) / total
+                )
             if "velocity" in frame:
-                frame["velocity"] = self._by_identity(speeds[:, None] * heading)
+                frame["velocity"] = self.by_identity(speeds[:, None] * heading)
         if self.law.fold == 2:
             doubled = self._with_doubled_angles()[2:, : self.count].T
-            counts = bin_particles(self.domain, self.position, doubled)[..., 1:]
+            counts = bin_particles(self.domain, self.position, doubled)
+            self.ranks.sum_in_place(counts)
             scale = self.weight / self.domain.cell_volume
-            frame["nematic"] = Variable((*self.domain.axes, "component"), scale * counts)
+            frame["nematic"] = Variable((*self.domain.axes, "component"), scale * counts[..., 1:])
         largest, n = (
-            np.linalg.eigvalsh(heading.T @ heading / max(1, self.count))[-1],
+            np.linalg.eigvalsh(summed(heading.T @ heading) / max(1, self.total()))[-1],
             self.dimensions,
         )
         return frame | diagnostics(nematic_order=max(0.0, (n * largest - 1) / (n - 1)))
@@ -179,7 +189,13 @@ class FollowLaw(Operator):
                     squares[row] += (
                         values @ values if values.ndim else values**2 * (rows.stop - first)
                     )
-        rate, noise = np.sqrt(squares / max(1, state.count))
+        count = state.count
+        if state.ranks.size > 1 and (law.names or not pace[3]):  # All ranks must take equal steps.
+            parts = np.array(state.ranks.gather([*squares, count, fastest]))
+            squares, count, fastest = parts[:, :2].sum(axis=0), parts[:, 2].sum(), parts[:, 3].max()
+        elif state.ranks.size > 1:
+            return
+        rate, noise = np.sqrt(squares / max(1, count))
         turning = max(
             law.fold * rate,
             0.4 * law.fold**2 * (state.dimensions - 1) * noise,
@@ -187,7 +203,7 @@ class FollowLaw(Operator):
             0.4 * abs(law.spin),
         )
         if fastest > _RUNAWAY * max(1.0, pace[2]) and pace[3]:
-            place = state.position[self._terms[2, : state.count].argmax(), : state.domain.ndim]
+            place = state.planes[: state.domain.ndim, self._terms[2, : state.count or 1].argmax()]
             raise refuse("model.speed", str(law.speed), f"has grown to {fastest:.3g} at {place}")
         for entry, value in enumerate((turning, fastest)):
             if not 0.8 * pace[entry] < value <= pace[entry]:  # Steps stay equal while they can.

@@ -56,7 +56,7 @@ class OpenEnds(Operator):
                 new = _through_the_side(state, new, axis, side)
             new[-1] = state.ledger[0] + np.arange(new.shape[1])
             state.ledger[0] += new.shape[1]
-            state.append(new)
+            state.admit(new)
         curvature = state.planes[-2] if state.has_curvature else None
         self._sides.meet(state, state.now + dt, curvature)
         for axis in np.flatnonzero(box.kinds == OPEN).tolist():

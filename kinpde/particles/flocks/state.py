@@ -10,9 +10,11 @@ from kinpde.compute import threads
 from kinpde.compute.jit import inline
 from kinpde.compute.lanes import WIDTH, Lanes, load, padded, store
 from kinpde.compute.memory import aligned_zeros
+from kinpde.compute.ranks import Ranks
 from kinpde.core.splitting import Clock, Variable, diagnostics
 from kinpde.domain.box import Domain
 from kinpde.particles.box import OPEN, REFLECT, Box, confine
+from kinpde.particles.flocks.spread import Spread, drop_ghosts
 from kinpde.particles.neighbours.cells import CellList
 from kinpde.particles.state import ParticleState
 
@@ -44,6 +46,8 @@ class Flock(ParticleState):
         seed: int,
     ) -> None:
         super().__init__(domain, mass, planes.shape[1], seed)
+        self._radius = radius
+        self._spread: Spread | None = None
         self.box, self.dimensions = box, len(box.sides)
         self.has_curvature = len(planes) == 2 * self.dimensions + 2
         self._cells = CellList(box, radius, planes.shape[1]) if radius else None
@@ -68,8 +72,29 @@ class Flock(ParticleState):
         """Each particle's row in stored frames."""
         return self.planes[-1, : self.count].astype(np.int64)
 
-    def identity(self, row: int) -> int:
-        return int(self.planes[-1, row])
+    def identities_of(self, rows: np.ndarray) -> np.ndarray:
+        return self.planes[-1, rows].astype(np.int64)
+
+    def distribute(self, ranks: Ranks) -> None:
+        """Keep this rank's share. The particles find their blocks when they are next sorted."""
+        own, self.ranks = self.planes[:, : self.count], ranks
+        self.planes, self.count = own[:, :0], 0
+        self.admit(own)
+        if self._radius:
+            self._spread = Spread(self.box, self.domain.ndim, self._radius, ranks)
+
+    def admit(self, planes: np.ndarray) -> None:
+        """Add particles that all ranks have drawn alike."""
+        self.append(planes[:, self.ranks.rank :: self.ranks.size])
+
+    def total(self) -> int:
+        """The count over all ranks, which also settles how many have left."""
+        count = self.ranks.sum(self.count)
+        self.ledger[1] = self.ledger[0] - count
+        return count
+
+    def top_speed(self) -> float:
+        return self.speed
 
     def append(self, planes: np.ndarray) -> None:
         """Add particles."""
@@ -98,9 +123,21 @@ class Flock(ParticleState):
 
     def sort(self) -> None:
         """Bring the particles into cell order."""
+        if self._spread:
+            self._meet_other_ranks(self._spread)
         if self._cells:
             self._cells.sort(self.planes, self.count, self._spare)
             self.planes, self._spare = self._spare, self.planes
+
+    def _meet_other_ranks(self, spread: Spread) -> None:
+        """The ghosts that arrive stay until the neighbours have been summed."""
+        if spread.is_balancing_due():
+            assert self._radius
+            spread.balance(self.position.T, total := self.total())
+            self._cells = CellList(spread.box, self._radius, max(2, total // self.ranks.size))
+        self.count, arrived = spread.exchange(self.planes, self.count)
+        for planes in arrived:
+            self.append(planes)
 
     def sum_neighbours(self) -> None:
         """Sort, then fill `sums` (component, particle) with the neighbours' summed directions."""
@@ -112,6 +149,8 @@ class Flock(ParticleState):
         n = self.dimensions
         if self._cells:
             self._cells.sum_directions(planes, self.sums, only_missing=False)
+            if self._spread:
+                self.count = drop_ghosts(self.planes, self.sums, self.count)
         else:
             self.sums[:n], self.sums[n:] = (
                 planes[n : 2 * n, : self.count].T.sum(axis=0)[:, None],
@@ -155,10 +194,12 @@ class Flock(ParticleState):
 
     def polarisation(self) -> float:
         """The length of the mean direction."""
-        return float(np.linalg.norm(self.velocity.sum(axis=0))) / max(1, self.count)
+        return float(np.linalg.norm(self.ranks.sum(self.velocity.sum(axis=0)))) / max(
+            1, self.total()
+        )
 
     def frame(self, detailed: bool, last: bool) -> dict[str, Variable]:
-        frame = self.binned()
+        frame, count = self.binned(), max(1, self.total())
         frame["flux"].values *= self.speed
         mass = self.mass_of(frame)
         began = self._initial_count if self.start is None else self.start[0]
@@ -172,31 +213,49 @@ class Flock(ParticleState):
         )
         curvature = self.planes[-2, : self.count]
         if self.has_curvature:
-            frame |= diagnostics(curvature_variance=curvature.var() if self.count else 0.0)
+            mean = self.ranks.sum(curvature.sum()) / count
+            square = self.ranks.sum(((curvature - mean) ** 2).sum())
+            frame |= diagnostics(curvature_variance=square / count)
         if detailed or last:
-            frame["position"] = self._by_identity(self.position)
-            frame["velocity"] = self._by_identity(self.speed * self.velocity)
+            frame |= self.stored_particles(self.speed * self.velocity)
             if self.has_curvature:
-                frame["curvature"] = self._by_identity(curvature)
+                frame["curvature"] = self.by_identity(curvature)
         return frame
 
-    def _by_identity(self, values: np.ndarray) -> Variable:
+    def by_identity(self, values: np.ndarray) -> Variable:
         """One row for every particle there has been; those that have left are NaN."""
-        rows = np.full((self.ledger[0], *values.shape[1:]), np.nan)
-        rows[self.identities] = values
-        return Variable(("particle", "component")[: values.ndim], rows)
+        ranks, identities, axes = self.ranks, self.identities, ("particle", "component")
+        ends = np.arange(ranks.size + 1) * self.ledger[0] // ranks.size
+        first, last = ends[ranks.rank : ranks.rank + 2].tolist()
+        rows = np.full((last - first, *values.shape[1:]), np.nan)
+        if ranks.size == 1:
+            rows[identities] = values
+            return Variable(axes[: values.ndim], rows)
+        table, owners = np.c_[identities, values], np.searchsorted(ends, identities, "right") - 1
+        for part in ranks.deliver(
+            {rank: table[owners == rank] for rank in np.unique(owners).tolist()}
+        ):
+            part = part.reshape(-1, table.shape[1])
+            rows[part[:, 0].astype(int) - first] = part[:, 1:].reshape(-1, *rows.shape[1:])
+        return Variable(axes[: values.ndim], rows, (slice(first, last),))
 
     def snapshot(self) -> dict[str, Variable]:
+        split: tuple[slice, ...] = ()
+        if self.ranks.size > 1:
+            self.total()
+            first = sum(self.ranks.gather(self.count)[: self.ranks.rank])
+            split = (slice(first, first + self.count),)
         return {
             **super().snapshot(),
-            "planes": Variable(("particle", "quantity"), self.planes[:, : self.count].T),
+            "planes": Variable(("particle", "quantity"), self.planes[:, : self.count].T, split),
             "ledger": Variable(("entry",), self.ledger),
             **({} if self.start is None else {"start": Variable(("entry",), self.start)}),
             **{name: Variable(("quantity", "particle"), v) for name, v in self.reservoirs.items()},
         }
 
     def prepare(self, shapes: Mapping[str, tuple[int, ...]], clock: Clock) -> None:
-        self._resize(shapes["planes"][0])
+        super().prepare(shapes, clock)
+        self._resize(len(range(self.ranks.rank, shapes["planes"][0], self.ranks.size)))
         self.start = np.zeros(1, int) if "start" in shapes else None
 
 

@@ -15,7 +15,9 @@ import numpy as np
 from kinpde.compute import threads
 from kinpde.compute.jit import inline, kernel, leaf
 from kinpde.compute.lanes import WIDTH, fma, load, splat, total, where
+from kinpde.compute.ranks import SERIAL, Ranks
 from kinpde.compute.streams import below, bits, substream
+from kinpde.compute.teamwork import share_rows
 from kinpde.particles.neighbours.cells import counting_sort
 from kinpde.particles.neighbours.kdtree import (
     SAFETY,
@@ -33,7 +35,9 @@ _AGENTS_PER_GROUP = 64  # Fewer would not repay the search for their candidates.
 _RINGS = 64
 
 
-def draw_neighbours(x: np.ndarray, tree: Tree, k: int, key: int, partners: np.ndarray) -> None:
+def draw_neighbours(
+    x: np.ndarray, tree: Tree, k: int, key: int, partners: np.ndarray, team: Ranks = SERIAL
+) -> None:
     """Fill `partners` with one neighbour for each agent at x (agent, axis)."""
     count = len(x)
     # Agents are grouped by the node that holds them, at a depth where nodes are small beside r.
@@ -42,7 +46,8 @@ def draw_neighbours(x: np.ndarray, tree: Tree, k: int, key: int, partners: np.nd
     starts, (order, drawn) = np.empty(2**depth + 1, np.int32), np.empty((2, count), np.int32)
     threads.share(_descend, count, 1.5 * depth * count, x, tree, depth, partners)
     counting_sort(partners, starts, order)
-    threads.share(_draw_in_groups, 2**depth, 250.0 * count, x, tree, k, starts, order, key, drawn)
+    arguments = x, tree, k, starts, order, key, drawn
+    share_rows(team, drawn, _draw_in_groups, 2**depth, 250.0 * count, *arguments, starts=starts)
     partners[order] = drawn  # Threads that scattered these would fight over cache lines.
 
 

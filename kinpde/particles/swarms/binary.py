@@ -10,6 +10,7 @@ a pair change, they use the same draws and opposite noise, which keeps momentum.
 import numpy as np
 
 from kinpde.compute import threads
+from kinpde.compute.teamwork import share_rows
 from kinpde.particles.swarms.interactions import (
     CERTAIN,
     Rule,
@@ -49,7 +50,10 @@ class _Binary(Interaction):
             self._draw(state, self._partners)
         key = 0 if self._draw else state.streams.key() | 1
         work = _NANOSECONDS_EACH * state.count
-        threads.share(nanbu_sweep, state.count, work, step, self._partners, key, survey)
+        out = step.influence if survey else step.out
+        share_rows(
+            state.team, out, nanbu_sweep, state.count, work, step, self._partners, key, survey
+        )
 
 
 class Nanbu(_Binary):
@@ -62,7 +66,14 @@ class Nanbu(_Binary):
         if terms.aligns_only and not special:
             strength = rule.epsilon * rule.others
             arguments = state.phase, step.out, terms, strength, state.streams.key() | 1
-            threads.share(align, state.count, _NANOSECONDS_EACH / 2 * state.count, *arguments)
+            share_rows(
+                state.team,
+                step.out,
+                align,
+                state.count,
+                _NANOSECONDS_EACH / 2 * state.count,
+                *arguments,
+            )
         else:
             self._sweep(state, step, False)
         state.accept_next_phase()
@@ -74,9 +85,17 @@ class SymmetricNanbu(_Binary):
     def advance(self, state: SwarmState, dt: float) -> None:
         step = self._begin(state, state.phase, dt / self._rule.epsilon)
         match(state.streams.key(), self._partners)
-        threads.share(
-            in_pairs, state.count // 2, _NANOSECONDS_EACH * state.count, step, self._partners
-        )
+        team, pool = state.team, self._partners
+        ends = np.arange(team.size + 1) * (state.count // 2) // team.size
+        first, last = ends[team.rank : team.rank + 2].tolist()
+        if last > first:
+            work = 2 * _NANOSECONDS_EACH * (last - first)
+            threads.share(in_pairs, last - first, work, step, pool, first=first)
+        if team.size > 1:
+            velocity = np.empty((2 * ends[-1], state.domain.ndim))
+            velocity[2 * first : 2 * last] = state.velocity[pool[2 * first : 2 * last]]
+            team.pool_rows(velocity, 2 * ends)
+            state.velocity[pool[: len(velocity)]] = velocity
 
 
 class Bird(_Binary):

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kinpde.compute import threads
 from kinpde.compute.functions import scratch
 from kinpde.compute.jit import inline, kernel, leaf
 from kinpde.compute.lanes import WIDTH, Lanes, fma, lane_numbers, load, maximum, sqrt, store, where
 from kinpde.compute.streams import normal_lanes, substream, uniform_lanes
+from kinpde.compute.teamwork import share_rows
 from kinpde.particles.neighbours.kdtree import Tree, nearest, new_search
 from kinpde.particles.swarms.pairs import (
     FOLLOWING,
@@ -65,7 +65,7 @@ class MeanField(Interaction):
         count = state.count
         step = _step_of(state, self.terms, dt, self._partners or count - 1, 1 / count)
         kernel, each = (_with_sample, 15.0) if self._partners else (_with_all, 3.0)
-        threads.share(kernel, count, each * count * step.partners, step)
+        share_rows(state.team, step.out, kernel, count, each * count * step.partners, step)
         state.accept_next_phase()
 
 
@@ -78,14 +78,8 @@ class NearestMean(Interaction):
     def advance(self, state: SwarmState, dt: float) -> None:
         tree, k = self._neighbourhoods.tree, self._neighbourhoods.k
         step = _step_of(state, self.terms, dt, k, 1 - self._neighbourhoods.others)
-        threads.share(
-            _with_nearest,
-            state.count,
-            state.count * (600.0 + 40 * k),
-            step,
-            tree,
-            self._neighbourhoods.position,
-        )
+        work, position = state.count * (600.0 + 40 * k), self._neighbourhoods.position
+        share_rows(state.team, step.out, _with_nearest, state.count, work, step, tree, position)
         state.accept_next_phase()
 
 

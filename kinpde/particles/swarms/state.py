@@ -3,6 +3,7 @@
 import numpy as np
 
 from kinpde.compute.memory import aligned_zeros
+from kinpde.compute.ranks import SERIAL
 from kinpde.core.splitting import Clock, State, Variable, diagnostics
 from kinpde.diagnostics.clusters import count_clusters
 from kinpde.diagnostics.exact_error import distance_from_exact
@@ -20,6 +21,8 @@ class SwarmState(ParticleState):
 
     Rows keep their order. `label` is empty unless the model has leaders.
     """
+
+    team = SERIAL  # ranks that all hold every agent, and share the work of an interaction
 
     def __init__(
         self,
@@ -80,8 +83,7 @@ class SwarmState(ParticleState):
             values["leader_fraction"] = self.label.mean()
             values["clusters"] = count_clusters(self.position, max(domain.spacing))
         if detailed or last:
-            frame["position"] = Variable(("particle", "component"), self.position)
-            frame["velocity"] = Variable(("particle", "component"), self.velocity)
+            frame |= self.stored_particles(self.velocity)
         balance = float((mass + outside) / self.initial_mass - 1)
         return frame | diagnostics(mass=mass, mass_outside=outside, mass_balance=balance, **values)
 

@@ -63,7 +63,7 @@ class Neighbourhoods(Operator):
 
     def draw(self, state: SwarmState, partners: np.ndarray) -> None:
         """Give each agent a partner that is uniform over its k nearest in the tree."""
-        draw_neighbours(self.position, self.tree, self.k, state.streams.key(), partners)
+        draw_neighbours(self.position, self.tree, self.k, state.streams.key(), partners, state.team)
 
     def means(self, state: SwarmState, agents: np.ndarray) -> np.ndarray:
         """The mean position and velocity of some agents' neighbours: (2, agent, component)."""

@@ -1,0 +1,97 @@
+"""All frames of a tracking file."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kinpde.core.section import validated
+from kinpde.domain.box import Domain
+from kinpde.errors import InputError
+from kinpde.initial.readers.agents import in_radians, motion, refuse_repeats, vectors
+from kinpde.initial.readers.formats import format_of, open_table
+from kinpde.initial.readers.table import Report, Table, taken
+from kinpde.initial.readers.timeline import scan
+from kinpde.models.initial import File
+
+_MOST_ENTRIES = 1e9  # frames × agents
+_AGENTS_PER_CELL = 8
+
+
+class Tracks:
+    """`position`, `velocity` and `identity` have a row for each sighting. Times begin at zero."""
+
+    def __init__(self, initial: File, domain: dict[str, Any], report: Report) -> None:
+        if (kind := format_of(path := Path(initial.path))) not in ("text", "workbook", "gsd"):
+            raise InputError("is no table of tracks; arrays and results can only start a run")
+        table, used, scale = open_table(path, kind, initial), set[str](), initial.scale or 1
+        if "density" in table.header.places and "id" not in table.header.places:
+            raise InputError("holds a field, and only agents can be imported")
+        timeline = scan(table, initial, report)
+        rows = in_radians(table, timeline.rows(0, len(timeline.keys) - 1), initial, report)
+        axes = len(domain.get("lower", ()))
+        x = vectors(rows, "", axes or 1, axes or 3, used)
+        assert x is not None
+        seen = np.isfinite(x).all(axis=1) & np.isfinite(rows.get("id", 0.0))
+        if not seen.any():
+            raise InputError("holds no agent with a position")
+        if not seen.all():
+            table.remarks.append(f"left out {np.sum(~seen)} rows without a position or an identity")
+        rows, x = taken(rows, seen), x[seen] * scale
+        if not axes and x.shape[1] == 3 and not np.ptp(x[:, 2]):
+            x = x[:, :2]
+        self.times = timeline.times - timeline.times[0]
+        if not (np.diff(self.times) > 0).all():
+            raise InputError("its times do not rise with its frames; skip one with initial.columns")
+        order = np.argsort(rows["index"], kind="stable")
+        starts = np.searchsorted(rows["index"][order], np.arange(len(self.times)))
+        self.rows_by_frame, self.tracked = np.split(order, starts[1:]), "id" in rows
+        self.identity = np.empty(len(x), int)
+        self.identity[order] = np.arange(len(x)) - starts[rows["index"][order]]
+        if self.tracked:
+            refuse_repeats(table, rows)
+            self.identity = np.unique(rows["id"], return_inverse=True)[1]
+        self.count = int(self.identity.max()) + 1
+        if self.count * len(self.times) > _MOST_ENTRIES:
+            raise InputError(
+                f"has {self.count} agents in {len(self.times)} frames, which is too many"
+            )
+        self.domain = _domain(domain, table, x, scale, max(map(len, self.rows_by_frame)))
+        periods = np.where([*map(self.domain.wraps, range(x.shape[1]))], self.domain.sides, np.inf)
+        times = rows["time"] if timeline.period else timeline.times[rows["index"]]
+        sizes, apart = (
+            (x.shape[1], max(2, x.shape[1])),
+            periods + (np.inf if table.unwrapped else 0),
+        )
+        velocity, kind = motion(rows, x, times, apart, sizes, used)
+        self.velocity = velocity * (1 if kind else scale)
+        turns = np.floor((x - self.domain.lower) / periods)
+        self.position = x - turns * np.where(np.isfinite(periods), periods, 0)
+        self.crossings = turns if table.unwrapped else None
+        outside = (x < self.domain.lower) | (x > self.domain.upper)
+        if outside.any(axis=1).mean() > 0.01 and not table.unwrapped:
+            report.notices.append(
+                "agents lie outside the domain; if the file has other units, set initial.scale"
+            )
+        names = [
+            table.header.name(m) for m in table.header.places if m in {*used, "id", timeline.column}
+        ]
+        what = f"{self.count} agents in {len(self.times)} frames"
+        report.line = "; ".join([what, f"columns {', '.join(names)}", *table.remarks])
+
+
+def _domain(given: dict[str, Any], table: Table, x: np.ndarray, scale: float, count: int) -> Domain:
+    ndim, margin = x.shape[1], 0.02 * (np.ptp(x, axis=0).max() or 1)
+    lower, upper, wraps = x.min(axis=0) - margin, x.max(axis=0) + margin, [False] * ndim
+    if table.box:
+        lower, upper = scale * np.array(table.box[:2])[:, :ndim]
+        wraps = table.box[2][:ndim]
+    sides = upper - lower
+    cell = (sides.prod() * _AGENTS_PER_CELL / count) ** (1 / ndim)
+    guess = {
+        "lower": lower.tolist(),
+        "upper": upper.tolist(),
+        "cells": np.clip(sides / cell, 8, 256).astype(int).tolist(),
+        "boundary": ["periodic" if wrap else "unbounded" for wrap in wraps],
+    }
+    return validated(Domain, guess | given, "domain")
