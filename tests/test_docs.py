@@ -2,10 +2,12 @@
 
 import os
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
 
+import nbformat
 import pytest
 
 import kinpde.sweep.members  # noqa: F401  (defines the last Section)
@@ -43,6 +45,20 @@ def test_examples_run(page):
             assert (done.returncode, done.stderr) == (0, "")
         else:
             Path(text.split()[1]).write_text(text, encoding="utf-8")
+
+
+def test_the_notebook_runs():
+    book, names = nbformat.read(ROOT / "docs/tutorial.ipynb", 4), {}
+    nbformat.validate(book)
+    for cell in book.cells:
+        if cell.cell_type == "code":
+            exec(cell.source, names)
+    assert names["fish"].attrs["read"].startswith("3 agents")
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    written = runpy.run_path(ROOT / "docs/reference.py")["page"]()
+    assert written == (ROOT / "docs/reference.md").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
