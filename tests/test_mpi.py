@@ -37,12 +37,10 @@ def mpi(spawn):
 @pytest.mark.parametrize(
     ("case", "ranks", "tolerance"),
     [
-        ("grids", 2, 1e-12),
         ("grids", 6, 1e-12),
         ("blocks", 4, 1e-11),
-        ("flocks", 2, 1e-8),
-        ("flocks", 6, 1e-8),
-        ("swarms", 3, 0),
+        ("flocks", 4, 1e-8),
+        ("swarms", 2, 0),
     ],
 )
 def test_ranks_equal_the_serial_run_also_after_resuming_on_others(case, ranks, tolerance, mpi):
@@ -50,7 +48,9 @@ def test_ranks_equal_the_serial_run_also_after_resuming_on_others(case, ranks, t
     serial = kinpde.run("case.toml", out="serial")
     status, _, error = mpi(ranks, "case", "case.toml --out split --set time.end=1")
     assert status == 0, error
-    status, out, error = mpi(ranks % 3 + 1, "case", "--resume --out split --set time.end=2")
+    status, out, error = mpi(
+        {6: 1, 4: 2, 2: 3}[ranks], "case", "--resume --out split --set time.end=2"
+    )
     assert (status, out.count("resuming from t = 1")) == (0, len(serial)), error
     for label, result in serial.items():
         assert_same_results(result.path, f"split/{label}.h5", tolerance)

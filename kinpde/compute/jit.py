@@ -19,7 +19,9 @@ from kinpde.errors import InputError
 
 _njit: Any = numba.njit  # Its declared type lacks the options used here.
 _PACKAGE = Path(__file__).resolve().parents[1]
-_COMPILED = re.compile(rb"^@(kernel|leaf|inline|intrinsic)|llvmlite|NamedTuple", re.MULTILINE)
+_COMPILED = re.compile(
+    rb"^@(kernel|leaf|nested|inline|intrinsic)|llvmlite|NamedTuple", re.MULTILINE
+)
 
 if getattr(numba.config, "DISABLE_JIT", False):
     raise InputError(
@@ -59,10 +61,15 @@ def leaf(function: Callable[..., Any]) -> Any:
     return kernel(function, **numba_private.NO_ALLOCATION)
 
 
+def nested(function: Callable[..., Any], **options: Any) -> Any:
+    """A `leaf` that only compiled code calls."""
+    private = numba_private.NO_ALLOCATION | numba_private.NO_WRAPPERS | numba_private.ONLY_LINKED
+    return _njit(function, error_model="numpy", **private, **options)
+
+
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a helper into its callers. It cannot allocate, so its array views cost nothing."""
-    private = numba_private.NO_ALLOCATION | numba_private.NO_WRAPPERS
-    return _njit(function, error_model="numpy", forceinline=True, **private)
+    return nested(function, forceinline=True)
 
 
 def intrinsic(function: Callable[..., Any]) -> Any:

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import cgutils
+from numba.core import cgutils, codegen, compiler
 from numba.core.errors import NumbaError
 from numba.core.typing.templates import AbstractTemplate, infer_global
 
@@ -88,3 +88,40 @@ def attach_cache(compiled: Any, folder: Path) -> bool:
         return False
     compiled._cache = cache
     return True
+
+
+def _unfinished(generator: Any, name: str) -> Any:
+    """A library that is neither optimised nor turned into machine code, and can only be linked."""
+    from llvmlite import binding
+
+    library = generator.create_library(name)
+
+    def finish() -> None:
+        library._finalize_dynamic_globals()
+        # numba writes the function's environment to this global, so it alone must exist.
+        names = (item.name for item in library._final_module.global_variables)
+        lines = (f'@"{name}" = common global i64 0' for name in names if "NumbaEnv" in name)
+        (stub := generator.create_library(name)).add_llvm_module(
+            binding.parse_assembly("\n".join(lines))
+        )
+        stub._finalize_final_module()
+        library._finalized, library._stub = True, stub
+
+    library._optimize_final_module, library._finalize_final_module = lambda: None, finish
+    return library
+
+
+class _ForLinking(compiler.Compiler):
+    def compile_extra(self, func: Any) -> Any:
+        self.state.library = _unfinished(self.state.targetctx.codegen(), func.__qualname__)
+        return super().compile_extra(func)
+
+
+# A helper is optimised inside each kernel that calls it. Doing so beforehand as well, at every
+# level of nesting, would take a third of all compiling.
+_HOOKS = "_finalize_dynamic_globals", "_optimize_final_module", "_finalize_final_module"
+ONLY_LINKED = (
+    {"pipeline_class": _ForLinking}
+    if all(hasattr(getattr(codegen, "CPUCodeLibrary", None), hook) for hook in _HOOKS)
+    else {}
+)

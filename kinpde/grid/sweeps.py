@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kinpde.compute.functions import scratch
-from kinpde.compute.jit import inline, kernel, leaf
+from kinpde.compute.jit import inline, kernel, nested
 from kinpde.compute.lanes import WIDTH, Lanes, fma, load, splat, store
 from kinpde.grid.field import GHOSTS
 from kinpde.grid.transport import face_value
@@ -157,7 +157,7 @@ def _blend(source: np.ndarray, target: np.ndarray, share: float) -> None:
         )
 
 
-@leaf
+@nested
 def _sweep_axes(
     f: np.ndarray,
     speeds: Any,

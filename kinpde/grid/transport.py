@@ -4,7 +4,7 @@ import numpy as np
 
 from kinpde.compute import threads
 from kinpde.compute.functions import scratch
-from kinpde.compute.jit import inline, kernel, leaf
+from kinpde.compute.jit import inline, kernel, nested
 from kinpde.compute.lanes import WIDTH, Lanes, fma, load, maximum, minimum, prefetch, store
 from kinpde.core.splitting import Operator
 from kinpde.grid.field import GHOSTS
@@ -85,7 +85,7 @@ def face_value(upwind: Lanes, centre: Lanes, downwind: Lanes, courant: Lanes) ->
     return fma(1.0 - size, _limited(behind, ahead, slope), centre)
 
 
-@leaf
+@nested
 def _sweep_row(
     row: np.ndarray, columns: int, courant: float, sides: np.ndarray, faces: np.ndarray
 ) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from kinpde.compute import threads
-from kinpde.compute.jit import inline, leaf
+from kinpde.compute.jit import inline, leaf, nested
 from kinpde.compute.streams import bits, substream, two_uniforms
 from kinpde.domain.box import Domain
 
@@ -95,7 +95,7 @@ def _bucket(x: float, axis: int, walls: _Walls) -> int:
     return int(min(place, walls.clearance.shape[axis] - 1.0)) if place > 0.0 else 0
 
 
-@leaf
+@nested
 def _first_hit(x: float, y: float, dx: float, dy: float, walls: _Walls) -> tuple[float, int]:
     """The share of a flight that passes before it meets a wall, and that piece; else (1, −1)."""
     earliest, met, margin = 1.0, -1, walls.margin

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from kinpde.compute.functions import scratch
-from kinpde.compute.jit import inline, kernel, leaf
+from kinpde.compute.jit import inline, kernel, leaf, nested
 from kinpde.compute.lanes import (
     WIDTH,
     Lanes,
@@ -87,7 +87,7 @@ def _response(
     return _FLUX * fma(ratio, mass, rest), _FLUX * fma(ratio_slope, mass, rest_slope)
 
 
-@leaf
+@nested
 def _factorise(links: np.ndarray, terms: np.ndarray, factors: np.ndarray) -> None:
     """factors[l, m] = (1, pull from below, from above)/pivot. `terms` is c (ν, σ, tumble)."""
     rate, noise, base = load(terms, (0, 0)), load(terms, (1, 0)), 1.0 + load(terms, (2, 0))

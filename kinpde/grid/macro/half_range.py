@@ -12,7 +12,7 @@ import numpy as np
 from kinpde.coefficients.vicsek_gci import von_mises_modes
 from kinpde.compute import threads
 from kinpde.compute.functions import scratch
-from kinpde.compute.jit import inline, kernel, leaf
+from kinpde.compute.jit import inline, kernel, leaf, nested
 from kinpde.compute.lanes import (
     WIDTH,
     Lanes,
@@ -117,7 +117,7 @@ def _place(x: Lanes, y: Lanes) -> Lanes:
     return where(place >= 0.0, place * (_NODES / 4), 0.0)  # A NaN must not become an index.
 
 
-@leaf
+@nested
 def _describe_faces(
     data: np.ndarray, i: int, j: int, across: int, s: System, limited: bool, out: np.ndarray
 ) -> None:
@@ -152,7 +152,7 @@ def _gather(table: np.ndarray, mass: float, place: float, modes: np.ndarray) -> 
     return (1 - share) * table[low, 0] + share * table[low + 1, 0]
 
 
-@leaf
+@nested
 def _balance_cell(
     faces: np.ndarray,
     lane: int,

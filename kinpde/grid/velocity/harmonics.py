@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from kinpde.compute.functions import multiply, pack, turn
-from kinpde.compute.jit import inline, leaf
+from kinpde.compute.jit import inline, nested
 from kinpde.compute.lanes import (
     WIDTH,
     Lanes,
@@ -118,7 +118,7 @@ def _eight(values: np.ndarray, rows: np.ndarray, i: int) -> tuple[Lanes, ...]:
     return (*first, *second, load(values, (rows[6], i)), load(values, (rows[7], i)))
 
 
-@leaf
+@nested
 def analyse(
     f: np.ndarray, i: int, t: Transform, folded: np.ndarray, work: np.ndarray, spectrum: np.ndarray
 ) -> None:
@@ -134,7 +134,7 @@ def analyse(
             store(spectrum, (t.members[number, member], 0), load(work, (member, 0)))
 
 
-@leaf
+@nested
 def synthesise(
     spectrum: np.ndarray,
     t: Transform,
@@ -190,7 +190,7 @@ def in_the_lab(x: Lanes, y: Lanes, z: Lanes, phases: np.ndarray) -> tuple[Lanes,
     return x, y, z
 
 
-@leaf
+@nested
 def _about_z(
     source: np.ndarray, phases: np.ndarray, sense: float, highest: int, out: np.ndarray
 ) -> None:
@@ -203,7 +203,7 @@ def _about_z(
             store(out, (middle + m, 0), a)
 
 
-@leaf
+@nested
 def _exchanged(source: np.ndarray, t: Transform, orders: int, out: np.ndarray) -> None:
     starts, columns, entries = t.exchange
     for degree in range(t.degree + 1):

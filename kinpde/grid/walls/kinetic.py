@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kinpde.compute.jit import inline, kernel, leaf
+from kinpde.compute.jit import inline, kernel, nested
 from kinpde.compute.lanes import (
     WIDTH,
     fma,
@@ -209,7 +209,7 @@ def _advance(
     return lost
 
 
-@leaf
+@nested
 def _piece(
     values: np.ndarray,
     carried: np.ndarray,

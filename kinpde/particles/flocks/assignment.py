@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from kinpde.compute import threads
-from kinpde.compute.jit import kernel, leaf
+from kinpde.compute.jit import kernel, leaf, nested
 from kinpde.particles.box import Box
 from kinpde.particles.flocks.strips import Strips, nearest, strips_of, withdraw
 
@@ -86,7 +86,7 @@ def _take_places(
         left -= _seat(strips, reach, positions[first:], batch, room)
 
 
-@leaf
+@nested
 def _seat(
     strips: Strips, reach: float, positions: np.ndarray, choices: np.ndarray, room: np.ndarray
 ) -> int:

@@ -12,7 +12,7 @@ import numpy as np
 
 from kinpde.compute import threads
 from kinpde.compute.functions import scratch
-from kinpde.compute.jit import inline, kernel, leaf
+from kinpde.compute.jit import inline, kernel, leaf, nested
 from kinpde.compute.lanes import WIDTH, Lanes, any_lane, fma, load, splat, store, where
 from kinpde.particles.box import PERIODIC, Box
 
@@ -194,7 +194,7 @@ def _sum_directions(
     _sum_rows(range(start, stop), planes, box, shape, starts, radius, out, only_missing, tail)
 
 
-@leaf
+@nested
 def _sum_rows(
     rows: range,
     planes: np.ndarray,

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kinpde.compute import threads
-from kinpde.compute.jit import inline, kernel, leaf
+from kinpde.compute.jit import inline, kernel, leaf, nested
 from kinpde.compute.lanes import WIDTH, fma, load, splat, total, where
 from kinpde.compute.ranks import SERIAL, Ranks
 from kinpde.compute.streams import below, bits, substream
@@ -251,7 +251,7 @@ def _draw_in_groups(
             _draw_each(listed, ball, local, group_agents, part, key, partners)
 
 
-@leaf
+@nested
 def _draw_each(
     listed: _Candidates,
     ball: _Ball,

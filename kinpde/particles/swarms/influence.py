@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kinpde.compute import threads
-from kinpde.compute.jit import inline, kernel, leaf
+from kinpde.compute.jit import inline, kernel, leaf, nested
 from kinpde.compute.streams import below, bits, substream, two_uniforms
 from kinpde.core.splitting import Operator
 from kinpde.models.swarm import Communication, Swarm
@@ -98,7 +98,7 @@ def _offer(offers: _Offers, count: int, first: int, last: int, bound: float) -> 
     return count + 1
 
 
-@leaf
+@nested
 def _list_offers(
     tree: Partition, law: _Law, box: np.ndarray, place: int, stack: np.ndarray, offers: _Offers
 ) -> int:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kinpde.compute.functions import scratch
-from kinpde.compute.jit import inline, kernel, leaf
+from kinpde.compute.jit import inline, kernel, nested
 from kinpde.compute.lanes import WIDTH, fma, load, prefetch, splat, sqrt, store, where
 from kinpde.compute.streams import below, bits, normal_lanes, substream, uniform_lanes
 from kinpde.particles.swarms.pairs import (
@@ -88,7 +88,7 @@ def _meet(step: Step, batch: _Batch, count: int, ahead: np.ndarray) -> None:
     _fetch(step, ahead[2 * part : 3 * part])
 
 
-@leaf
+@nested
 def _interact(step: Step, batch: _Batch, count: int, ahead: np.ndarray, recoil: bool) -> None:
     """Write each agent's new velocity and, with `recoil`, the opposite change of its partner's."""
     _, _, out, influence, terms, rule, key, chance = step
@@ -149,7 +149,7 @@ def nanbu_sweep(
     _nanbu_batches(start, step, partners[:stop], key, survey, _new_batch(start))
 
 
-@leaf
+@nested
 def _nanbu_batches(
     start: int, step: Step, partners: np.ndarray, key: int, survey: bool, batch: _Batch
 ) -> None:
@@ -191,7 +191,7 @@ def in_pairs(start: int, stop: int, step: Step, pool: np.ndarray) -> None:
     _pair_batches(start, stop, step, pool, _new_batch(pool[2 * start]))
 
 
-@leaf
+@nested
 def _pair_batches(start: int, stop: int, step: Step, pool: np.ndarray, batch: _Batch) -> None:
     recoil = step.terms.reciprocal
     for first in range(2 * start, 2 * stop, SLOTS):
@@ -208,7 +208,7 @@ def bird_sequence(step: Step, pairs: int) -> None:
     _bird_batches(step, pairs, _new_batch(0), np.zeros(2**15, np.uint8))
 
 
-@leaf
+@nested
 def _bird_batches(step: Step, pairs: int, batch: _Batch, last_seen: np.ndarray) -> None:
     """Pairs that share no agent commute, so a batch takes them until an agent may be in it."""
     choices, agents, count, serial = substream(step.key, -1), len(step.phase), 0, 1

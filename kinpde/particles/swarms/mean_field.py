@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kinpde.compute.functions import scratch
-from kinpde.compute.jit import inline, kernel, leaf
+from kinpde.compute.jit import inline, kernel, leaf, nested
 from kinpde.compute.lanes import WIDTH, Lanes, fma, lane_numbers, load, maximum, sqrt, store, where
 from kinpde.compute.streams import normal_lanes, substream, uniform_lanes
 from kinpde.compute.teamwork import share_rows
@@ -110,7 +110,7 @@ def _add(sums: np.ndarray, row: int, n: int, factor: Lanes, value: Lanes) -> Non
     store(sums, (row, n), fma(factor, value, load(sums, (row, n))))
 
 
-@leaf
+@nested
 def _add_round(step: _Step, work: _Work, count: int, number: int, idle: int) -> None:
     """Add the partners that the block holds. In the slot `idle` an agent meets itself."""
     terms, (block, agents, sums, lanes) = step.terms, work
@@ -140,7 +140,7 @@ def _add_round(step: _Step, work: _Work, count: int, number: int, idle: int) -> 
             _add(sums, _INFLUENCE, n, used, influence)
 
 
-@leaf
+@nested
 def _finish(step: _Step, work: _Work, count: int) -> None:
     terms, (block, agents, sums, lanes) = step.terms, work
     share = (1 - step.own_share) / step.partners
@@ -167,7 +167,7 @@ def _with_all(start: int, stop: int, step: _Step) -> None:
         _with_each(step, work, first, min(SLOTS, stop - first))
 
 
-@leaf
+@nested
 def _with_each(step: _Step, work: _Work, first: int, count: int) -> None:
     dimensions = step.terms.dimensions
     _begin(step, work, first, count)
@@ -181,7 +181,7 @@ def _with_each(step: _Step, work: _Work, first: int, count: int) -> None:
     _finish(step, work, count)
 
 
-@leaf
+@nested
 def _with_listed(step: _Step, work: _Work, first: int, count: int, partners: np.ndarray) -> None:
     """Advance a run of agents whose partners are the columns of a table (round, slot)."""
     _begin(step, work, first, count)

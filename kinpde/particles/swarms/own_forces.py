@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from kinpde.compute import threads
-from kinpde.compute.jit import inline, kernel, leaf
+from kinpde.compute.jit import inline, kernel, leaf, nested
 from kinpde.compute.lanes import WIDTH, splat, store
 from kinpde.compute.steering import steer_one
 from kinpde.core.splitting import Operator
@@ -135,7 +135,7 @@ def _turn_to_roost(
     _turn_each(x[start:stop], v[start:stop], centre, factor, np.empty((2, len(centre))))
 
 
-@leaf
+@nested
 def _turn_each(
     x: np.ndarray, v: np.ndarray, centre: np.ndarray, factor: float, work: np.ndarray
 ) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 _WINDOW = 5  # autocorrelation times
-_MOST_BLOCKS = 20
+_FEWEST_BLOCKS, _MOST_BLOCKS = 6, 20  # With fewer, the error itself would be mostly chance.
 
 
 def inefficiency(series: np.ndarray) -> float:
@@ -50,6 +50,6 @@ def derived(samples: np.ndarray, function: Callable[[np.ndarray], float]) -> tup
     if len(frames) < 2:
         return without(frames[:0]), math.nan
     length = 2 * np.quantile([inefficiency(column) for column in values.T], 0.9)
-    count = int(np.clip(len(frames) / length, 2, _MOST_BLOCKS))
+    count = min(len(frames), int(np.clip(len(frames) / length, _FEWEST_BLOCKS, _MOST_BLOCKS)))
     others = [without(block) for block in np.array_split(frames, count)]
     return without(frames[:0]), float(np.std(others) * math.sqrt(count - 1))
