@@ -14,7 +14,7 @@ def _disk(side: float) -> dict[str, object]:
 
 
 def run(options: Namespace) -> None:
-    grid = BOX | {"domain.cells": [256, 256]}
+    grid = BOX | {"domain.cells": [512, 512]}
     for case, solver, changes, side in (
         ("periodic_wave", "kinetic", grid, 10),
         ("periodic_wave", "macro", grid, 10),

@@ -6,11 +6,13 @@ from pathlib import Path
 
 from PIL import Image
 
+import kinpde
 from kinpde.case.plan import load_case
 from kinpde.case.settings import shipped
 
 ROOT = Path(__file__).resolve().parents[1]
 RESULTS, WIDTH = ROOT / "results", 1300
+ANIMATED = "two_rooms"  # at the top of the README
 
 
 def pictures(name: str) -> dict[str, Path]:
@@ -32,6 +34,9 @@ def header(path: Path) -> str:
 
 for name in sys.argv[1:] or shipped("case"):
     subprocess.run([sys.executable, "-m", "kinpde.case", name], cwd=ROOT, check=True)
+    if name == ANIMATED:
+        runs = [RESULTS / name / f"{label}.h5" for label in ("particles", "kinetic", "macro")]
+        kinpde.post.animate(runs, RESULTS / "three_scales.gif", ["map"], fps=6)
     for target, source in pictures(name).items():
         with Image.open(source) as image:
             image.thumbnail((WIDTH, 4 * WIDTH), Image.Resampling.LANCZOS)

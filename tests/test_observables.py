@@ -216,10 +216,20 @@ def test_converge_names_what_limits_a_run(cli):
     out = cli(
         "converge",
         "riemann_shock --solver particles --set solver.particles=4000 --set time.end=1 "
-        "--set domain.cells=[20]",
+        "--set domain.cells=[20] --set model.epsilon=1",
     ).out
     assert "limited by the particles" in out
     table = np.genfromtxt(
         "results/riemann_shock/particles_convergence.csv", delimiter=",", names=True
     )
     assert table["order"][0] == pytest.approx(0.5, abs=0.1)
+
+
+@pytest.mark.parametrize("rate", [1, "flux"])
+def test_particles_can_be_stored_from_the_middle_of_a_simulation(rate):
+    simulation = kinpde.Simulation("vicsek_box", set={"solver.particles": 50, "model.rate": rate})
+    simulation.run(1)
+    simulation.set({"output.particles": True})
+    simulation.set({"model.sigma": 0.3})
+    found = observe(simulation.record(1.2, 0.1), "msd")
+    np.testing.assert_allclose(found.value, found.x**2, rtol=0.1)

@@ -39,7 +39,7 @@ class _Log:
     def __init__(self, job: Job) -> None:
         self._label, self._end = job.run.label, job.run.problem.frames()[-1]
         self._first: tuple[float, float] | None = None
-        self._printed = -float("inf")
+        self._printed, self._is_serial = -float("inf"), job.ranks.size == 1
 
     def after_step(self, state: State, clock: Clock) -> None:
         self._first = self._first or (time.perf_counter(), clock.time)  # after any compiling
@@ -48,7 +48,10 @@ class _Log:
     def at_frame(self, state: State, clock: Clock, last: bool) -> None:
         if clock.steps:
             self._first = self._first or (time.perf_counter(), clock.time)
-        self._line(clock, "saved", 0 if last else _SECONDS_BETWEEN_LINES[0])
+        saved = (
+            last or self._is_serial
+        )  # Over ranks, the frame may still be on its way to the disk.
+        self._line(clock, "saved" if saved else "at", 0 if last else _SECONDS_BETWEEN_LINES[0])
 
     def _line(self, clock: Clock, verb: str, patience: float) -> None:
         if (now := time.perf_counter()) - self._printed < patience:

@@ -38,6 +38,7 @@ class State(ABC):
     """What a solver evolves, and how it is reported and saved."""
 
     finished = False  # An operator sets this to end the run early.
+    optional: tuple[str, ...] = ()  # entries of the snapshot that may begin anew at any time
     now = 0.0  # the time at which the present operator's interval begins
 
     @abstractmethod
@@ -64,6 +65,8 @@ class State(ABC):
         saved = old.snapshot()
         self.prepare({name: variable.values.shape for name, variable in saved.items()}, clock)
         for name, variable in self.snapshot().items():
+            if name in self.optional and name not in saved:
+                continue
             if name not in saved or saved[name].values.shape != variable.values.shape:
                 raise InputError(f"this change alters the size of the state ({name})")
             variable.values[...] = saved[name].values

@@ -22,6 +22,7 @@ class ParticleState(State):
     """Particles of equal mass. Each of the `ranks` holds some of them."""
 
     ranks = SERIAL
+    optional = ("followed", "travel")  # those of the crossings
     crossings: "Crossings | None" = None
 
     def __init__(self, domain: Domain, mass: float, count: int, seed: int) -> None:

@@ -60,7 +60,10 @@ def _particle_frames(result: Result) -> Frames:
             values = {name: result.read(name, frame) for name in _on_axes(result, ("particle",))}
             present = np.flatnonzero(np.isfinite(values["position"][:, 0]))
             columns = {"particle": present, **{k: v[present] for k, v in values.items()}}
-            yield frame, columns | {"mass": np.full(len(present), mass[frame] / len(present))}
+            columns["mass"] = np.full(len(present), mass[frame] / len(present))
+            if "crossings" in columns:  # Last, so that the other columns keep their places.
+                columns["crossings"] = columns.pop("crossings")
+            yield frame, columns
 
 
 def _to_vtk(result: Result, path_of: Callable[[str], Path]) -> list[Path]:

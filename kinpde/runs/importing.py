@@ -50,7 +50,7 @@ def import_tracks(
             writer.append(time, frame)
             writer.commit()
         described = {"case": text, "read": report.line, "notices": json.dumps(report.notices)}
-        writer.commit(True, status="complete", tracked=int(tracks.tracked), **described)
+        writer.commit(True, False, status="complete", tracked=int(tracks.tracked), **described)
     for sentence in report.notices:
         give_notice(out.stem, sentence)
     return Result(out)

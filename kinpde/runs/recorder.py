@@ -120,7 +120,7 @@ class Recorder:
             self._writer.keep(state.constants())
         if clock.time > self._last_stored:  # A resumed run passes its stored frames again.
             self._writer.append(clock.time, self._stepper._frame(last))
-            self._commit(clock, "running", **(self._description() if first else {}))
+            self._commit(clock, "running", **(self._description() if first else {"behind": True}))
             self._last_stored = clock.time
         if last:
             self._count_vote()

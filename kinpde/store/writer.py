@@ -2,6 +2,8 @@
 
 import io
 import math
+from collections.abc import Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -16,6 +18,7 @@ from kinpde.store import FORMAT_VERSION
 from kinpde.store.files import MemoryOutput, Output, blocks_of, whole_shape
 
 _CHUNK_VALUES = 2**17
+_BUFFER_BYTES = 2**25
 
 
 class Writer:
@@ -32,6 +35,7 @@ class Writer:
         self._output: Output | MemoryOutput | None = None
         if ranks.is_root:
             self._output = Output(path, new) if isinstance(path, Path) else MemoryOutput(path)
+        self._thread, self._pending = ThreadPoolExecutor(1), list[Future[None]]()
         self._series: dict[str, h5py.Dataset] = {}
         if self._output:
             self._file = self._output.file
@@ -60,24 +64,57 @@ class Writer:
                 dataset[place] = block
 
     def append(self, time: float, frame: dict[str, Variable]) -> None:
-        """Add one frame. It counts once it is committed."""
+        """Add one frame. It counts once it is committed.
+
+        With several ranks, a small frame is copied and written by a thread, so none waits for it.
+        """
+        ranks = self._ranks
+        rows = [whole_shape(v, ranks)[0] for v in frame.values() if "particle" in v.axes]
+        blocks = ((name, *part) for name, v in frame.items() for part in blocks_of(v, ranks))
+        size = ranks.size * sum(variable.values.nbytes for variable in frame.values())
+        self._wait()
+        if self._output and ranks.size > 1 and size < _BUFFER_BYTES:
+            copies = [(name, place, np.array(block)) for name, place, block in blocks]
+            self._pending = [self._thread.submit(self._write, time, frame, rows, copies)]
+        else:
+            self._write(time, frame, rows, blocks)
+
+    def _write(
+        self, time: float, frame: dict[str, Variable], rows: list[int], blocks: Iterable[Any]
+    ) -> None:
         index = 0
-        rows = {k: whole_shape(v, self._ranks)[0] for k, v in frame.items() if "particle" in v.axes}
         if self._output:
             if rows:
-                self._grow_particles(max(rows.values()))
+                self._grow_particles(max(rows))
             index = len(self._series["time"])
             for name, variable in frame.items():
                 self._make_room(name, variable)
             for dataset in self._series.values():
                 dataset.resize(index + 1, axis=0)
             self._series["time"][index] = time
-        for name, variable in frame.items():
-            for place, block in blocks_of(variable, self._ranks):
-                self._series[name][(index, *place)] = block
+        for name, place, block in blocks:
+            self._series[name][(index, *place)] = block
 
-    def commit(self, durable: bool = False, **attributes: Any) -> None:
-        """Set root attributes, and make them and the new frames permanent."""
+    def _wait(self) -> None:
+        while self._pending:
+            self._pending.pop(0).result()
+
+    def commit(self, durable: bool = False, behind: bool = False, **attributes: Any) -> None:
+        """Set root attributes, and make them and the new frames permanent.
+
+        If `behind`, the thread that is writing a frame may do so later.
+        """
+        if behind and self._pending:
+            self._pending.append(
+                self._thread.submit(self._commit, durable, attributes, *self._pending)
+            )
+        else:
+            self._wait()
+            self._commit(durable, attributes)
+
+    def _commit(self, durable: bool, attributes: dict[str, Any], *earlier: Future[None]) -> None:
+        for work in earlier:
+            work.result()  # A frame that failed must not be committed.
         if self._output:
             for name, value in attributes.items():
                 # Rewriting a string moves it, under the feet of anyone who has the file open.
@@ -87,6 +124,7 @@ class Writer:
 
     def close(self) -> None:
         """Drop whatever was not committed."""
+        self._thread.shutdown()
         if self._output:
             self._series.clear()
             self._output.close()

@@ -8,7 +8,7 @@ import numpy as np
 from kinpde.grid.kinetic.state import KineticState, contract
 
 # The size of the highest modes over the mass, summed over the cells.
-_UNRESOLVED_ANGLES = 0.01
+_UNRESOLVED_ANGLES = 0.004
 _UNRESOLVED_CURVATURE = 0.01
 
 

@@ -121,9 +121,10 @@ class LawFlock(Flock):
         return frame | diagnostics(nematic_order=max(0.0, (n * largest - 1) / (n - 1)))
 
     def adopt(self, old: State, clock: Clock) -> None:
-        self.prepare({name: saved.values.shape for name, saved in old.snapshot().items()}, clock)
+        saved = old.snapshot()
+        self.prepare({name: variable.values.shape for name, variable in saved.items()}, clock)
         for name, variable in super().snapshot().items():
-            variable.values[...] = old.snapshot()[name].values
+            variable.values[...] = saved.get(name, variable).values
         self.pace[3] = clock.time
 
     def snapshot(self) -> dict[str, Variable]:
