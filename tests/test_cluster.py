@@ -308,3 +308,14 @@ def test_a_short_soak():
     line = f"from benchmarks.soak import *; print(soak(25, 1, {quick})['stops'])"
     done = subprocess.run([sys.executable, "-c", line], cwd=ROOT, capture_output=True, text=True)
     assert (done.stderr, int(done.stdout) >= 25) == ("", True)
+
+
+def test_a_forced_sweep_whose_member_failed_is_finished_by_repeating_it(cli, monkeypatch):
+    line = "leader_coverage --set time.end=2 --set sweep.seeds=1 --no-plots --threads 1"
+    assert cli("case", line, "--set model.noise=1").status == 0
+    with monkeypatch.context() as patch:
+        patch.setattr("kinpde.sweep.pool.carry_out", None)
+        assert cli("case", line, "--force").status == 1
+    assert cli("case", line).status == 0
+    members = list(Path("results/leader_coverage/sweep/members").glob("*.h5"))
+    assert {kinpde.open(path).case["model"]["noise"] for path in members} == {0.2}

@@ -38,7 +38,8 @@ def perform(
 
         alone = Command("sweep", {}, command.sweep, token=command.token)
         status = sweep_and_report(alone, folder / "sweep" if runs else folder, options, plots)
-    finish(folder, command, options)
+    if not status:  # Otherwise the same command must still replace the members that failed.
+        finish(folder, command, options)
     return status
 
 

@@ -69,7 +69,8 @@ def sweep_and_report(command: Command, folder: Path, options: Options, plots: bo
         reused, total = sum(m.reused for m in measured.values()), len(sweep.points) * sweep.seeds
         print(f"{total} members: {total - reused - failed} run, {reused} reused, {failed} failed")
         print(f"summary: {folder / 'sweep.csv'}, {folder / 'sweep.h5'}")
-    finish(folder, command, options)
+    if not failed:
+        finish(folder, command, options)
     return 1 if failed else 0
 
 

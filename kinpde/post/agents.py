@@ -8,17 +8,17 @@ from kinpde.post.maps import density_map, frame_plane, mark_places, square_about
 from kinpde.post.runs import domain_of, has_frame
 from kinpde.store.reader import Result
 
-_MOST_AGENTS, _MOST_TRAILS, _TRAIL_FRAMES = 4000, 150, 4
+_MOST_ARROWS, _MOST_DOTS, _MOST_TRAILS, _TRAIL_FRAMES = 1200, 4000, 150, 4
 _FOLLOWER, _LEADER = "#0072B2", "#D55E00"
 
 
-def _kinds(result: Result, frame: int, x: np.ndarray) -> list[tuple[np.ndarray, str, float]]:
+def _kinds(result: Result, frame: int, x: np.ndarray, most: int) -> list[tuple[np.ndarray, str, float]]:
     """The rows, colour and size of the followers that are drawn, then of the leaders."""
     leading = result.read("label", frame) > 0.5 if "label" in result else np.zeros(len(x), bool)
     kinds = []
     for kind, color, size in ((False, _FOLLOWER, 1.0), (True, _LEADER, 1.7)):
         if len(rows := np.flatnonzero((leading == kind) & np.isfinite(x[:, 0]))):
-            kinds.append((rows[:: 1 + len(rows) // _MOST_AGENTS], color, size))
+            kinds.append((rows[:: 1 + len(x) // most], color, size))
     return kinds
 
 
@@ -40,7 +40,7 @@ def particles(ax: Any, result: Result, frame: int, top: float | None) -> None:
     v = np.nan_to_num(v) / np.fmax(np.hypot(*v.T), 1e-300)[:, None]
     if result.case["model"]["name"] == "swarm":
         ax.plot(*_trails(result, frame).T[:2], color="0.75", lw=0.4, zorder=0)
-    for rows, color, size in _kinds(result, frame, x):
+    for rows, color, size in _kinds(result, frame, x, _MOST_ARROWS):
         style = {"color": color, "scale": 40 / size, "width": 0.003 * size, "pivot": "mid"}
         ax.quiver(*x[rows].T, *v[rows].T, rasterized=True, **style)
     places = mark_places(ax, result, (0, 1))
@@ -59,7 +59,7 @@ def particles_3d(ax: Any, result: Result, frame: int, top: float | None) -> Any:
     places, limits = mark_places(ax, result, (0, 1, 2)), np.c_[domain.lower, domain.upper]
     if top is None and "unbounded" in domain.boundary:
         limits = square_about(x, places)
-    for rows, color, size in _kinds(result, frame, x):
+    for rows, color, size in _kinds(result, frame, x, _MOST_DOTS):
         style = {"s": size**2 * (2 if len(x) > 1000 else 6), "lw": 0, "rasterized": True}
         ax.scatter(*x[rows, :2].T, limits[2, 0], color="0.8", axlim_clip=True, **style)
         ax.scatter(*x[rows].T, color=color, axlim_clip=True, **style)

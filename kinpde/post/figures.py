@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import string
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -148,7 +149,7 @@ def _styles(results: dict[str, Result]) -> dict[str, dict[str, Any]]:
 
 def legend_name(label: str) -> str:
     """A label as it reads in a figure."""
-    return label.replace("_eps", ", ε = ").replace("_", " ").replace("$", r"\$")
+    return re.sub(r"^eps(?=\d)", "ε = ", label).replace("_eps", ", ε = ").replace("_", " ").replace("$", r"\$")
 
 
 def _draw_overlay(

@@ -113,7 +113,10 @@ def density_map(
     )
     free = top is None and "unbounded" in domain_of(result).boundary
     if free and not sliced and has_frame(result, "position", frame):
-        return _rebinned(ax, result, frame, plane, of)
+        x = result.read("position", frame)[:, list(plane)]
+        across = np.ptp(square_about(x, x[:0])[0]) / np.diff(edges[0])[0]
+        if not 0.5 < across / _cells_for(len(x)) < 3:
+            return _rebinned(ax, result, frame, plane, of)
     if top is None:
         _zoom(ax, result, edges, _projected(result, "density", frame, plane))
     label = f"{of.replace('_', ' ')}density"
@@ -129,13 +132,17 @@ def density_map(
     mark_places(ax, result, plane)
 
 
+def _cells_for(agents: int) -> int:
+    return int(np.clip(agents**0.5 / 3, 16, 128))
+
+
 def _rebinned(ax: Any, result: Result, frame: int, plane: tuple[int, int], of: str) -> None:
     """A free swarm on cells that suit its present size and its number."""
     x, v = (result.read(name, frame)[:, list(plane)] for name in ("position", "velocity"))
     kept, series = np.isfinite(x[:, 0]), result.diagnostics
     x, v, places = x[kept], np.nan_to_num(v[kept]), mark_places(ax, result, plane)
     label = result.read("label", frame)[kept] if "label" in result else np.zeros(len(x))
-    limits, count = square_about(x, places), int(np.clip(len(x) ** 0.5 / 3, 16, 128))
+    limits, count = square_about(x, places), _cells_for(len(x))
     edges = [np.linspace(low, high, count + 1) for low, high in limits]
     weight = (series["mass"][frame] + series["mass_outside"][frame]) / len(x)
 
