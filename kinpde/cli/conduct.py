@@ -29,6 +29,8 @@ def perform(
         watch = report.progress if is_root else None
         with compiling.announced(report.compiling if is_root else lambda: None):
             outcomes = carry_out(runs, folder, options, None, watch, command, command.token)
+        for run in (run for run in runs if outcomes[run.label].action == "reuse"):
+            outcomes[run.label].result.attrs["case"] = run.toml()  # Its [figure] may be new.
         if is_root:
             report.conclude(outcomes, folder / f"{command.figure}.png" if plots else None)
     if command.sweep and not sweep:
