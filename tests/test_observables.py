@@ -173,6 +173,13 @@ def test_imported_tracks_serve_every_verb(cli):
     assert len(kinpde.Simulation("vicsek_box", "particles", start).state.position) == 4
 
 
+def test_tracks_are_drawn_in_the_arena_of_a_case(cli):
+    write_tracks(0.5)
+    assert cli("post", "import tracks.csv --case two_rooms").status == 0
+    assert cli("post", "plot tracks.h5 --panel particles").status == 0
+    assert "holds no run" in cli("case", "--resume --out .").err
+
+
 def test_tracks_without_crossings_say_when_unwrapping_is_unsafe(cli):
     line = ["--force", "--set", 'domain={lower=[0,0],upper=[8,8],boundary=["periodic","periodic"]}']
     write_tracks(1.5, 8)
@@ -213,6 +220,7 @@ def test_the_estimate_of_the_error_is_within_a_factor_of_two(epsilon, cells):
 def test_converge_names_what_limits_a_run(cli):
     out = cli("converge", "riemann_shock --solver kinetic --set domain.cells=[50]").out
     assert "limited by the cells" in out
+    assert "angles" in out and "curvatures" not in out
     out = cli(
         "converge",
         "riemann_shock --solver particles --set solver.particles=4000 --set time.end=1 "

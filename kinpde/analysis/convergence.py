@@ -100,7 +100,8 @@ class Study:
         axes = self._own._solver.state.coordinates()
         keys = {"theta": "n_theta", "kappa": "n_hermite", "node": "headings", "v": "n_velocity"}
         for axis, key in keys.items():
-            if axis not in axes or key not in self._run.recipe.known_keys():
+            unused = axis == "kappa" and not getattr(self._run.problem.model, "curvature", None)
+            if unused or axis not in axes or key not in self._run.recipe.known_keys():
                 continue
             count, key = getattr(self._run.recipe, key) or len(axes[axis]), f"solver.{key}"
             if axis == "v":

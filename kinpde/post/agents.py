@@ -12,7 +12,9 @@ _MOST_ARROWS, _MOST_DOTS, _MOST_TRAILS, _TRAIL_FRAMES = 1200, 4000, 150, 4
 _FOLLOWER, _LEADER = "#0072B2", "#D55E00"
 
 
-def _kinds(result: Result, frame: int, x: np.ndarray, most: int) -> list[tuple[np.ndarray, str, float]]:
+def _kinds(
+    result: Result, frame: int, x: np.ndarray, most: int
+) -> list[tuple[np.ndarray, str, float]]:
     """The rows, colour and size of the followers that are drawn, then of the leaders."""
     leading = result.read("label", frame) > 0.5 if "label" in result else np.zeros(len(x), bool)
     kinds = []

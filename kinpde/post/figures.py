@@ -149,7 +149,12 @@ def _styles(results: dict[str, Result]) -> dict[str, dict[str, Any]]:
 
 def legend_name(label: str) -> str:
     """A label as it reads in a figure."""
-    return re.sub(r"^eps(?=\d)", "ε = ", label).replace("_eps", ", ε = ").replace("_", " ").replace("$", r"\$")
+    return (
+        re.sub(r"^eps(?=\d)", "ε = ", label)
+        .replace("_eps", ", ε = ")
+        .replace("_", " ")
+        .replace("$", r"\$")
+    )
 
 
 def _draw_overlay(

@@ -50,6 +50,8 @@ def import_tracks(
             writer.append(time, frame)
             writer.commit()
         described = {"case": text, "read": report.line, "notices": json.dumps(report.notices)}
+        pictures = " ".join(tracks.domain.pictures())
+        described["inputs"] = json.dumps({"wall_pictures": pictures} if pictures else {})
         writer.commit(True, False, status="complete", tracked=int(tracks.tracked), **described)
     for sentence in report.notices:
         give_notice(out.stem, sentence)

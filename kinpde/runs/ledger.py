@@ -79,6 +79,7 @@ def _from_results(folder: Path, known: set[str]) -> Command:
     for path in sorted(folder.glob("*.h5")):
         with suppress(ForeignFile):
             results += [] if path.stem in known else [Result(path)]
+    results = [result for result in results if "companions" in result.attrs]  # not imported tracks
     texts = [text for result in results for text in json.loads(result.attrs["companions"])]
     runs = {tomllib.loads(text)["run"][0]["label"]: text for text in texts}
     runs |= {result.name: result.attrs["case"] for result in results}
