@@ -4,11 +4,14 @@ import subprocess
 import sys
 from pathlib import Path
 
-from PIL import Image
+import numpy as np
+from PIL import Image, ImageColor
+from scipy.spatial import KDTree
 
 import kinpde
 from kinpde.case.plan import load_case
 from kinpde.case.settings import shipped
+from kinpde.post.style import line_style
 
 ROOT = Path(__file__).resolve().parents[1]
 RESULTS, WIDTH = ROOT / "results", 1300
@@ -23,6 +26,18 @@ def pictures(name: str) -> dict[str, Path]:
     if "sweep" in table:
         found[f"{name}_sweep.png"] = RESULTS / name / "sweep" / "sweep.png"
     return found
+
+
+def with_a_palette(image: Image.Image) -> Image.Image:
+    """256 colours that keep those of the curves exactly, and are close to all the others."""
+    curves = (ImageColor.getrgb(line_style(n)["color"]) for n in range(7))
+    spread = image.quantize(247, Image.Quantize.MAXCOVERAGE).getpalette()
+    palette = np.vstack([(255, 255, 255), (0, 0, 0), *curves, np.reshape(spread, (-1, 3))[:247]])
+    codes, places = np.unique(np.asarray(image) @ [65536, 256, 1], return_inverse=True)
+    nearest = KDTree(palette).query(codes[:, None] >> [16, 8, 0] & 255)[1].astype(np.uint8)
+    result = Image.fromarray(nearest[places].reshape(image.size[::-1]))
+    result.putpalette(palette.ravel().tolist())
+    return result
 
 
 def header(path: Path) -> str:
@@ -40,9 +55,7 @@ for name in sys.argv[1:] or shipped("case"):
     for target, source in pictures(name).items():
         with Image.open(source) as image:
             image.thumbnail((WIDTH, 4 * WIDTH), Image.Resampling.LANCZOS)
-            image.convert("RGB").quantize(dither=Image.Dither.NONE).save(
-                RESULTS / target, optimize=True
-            )
+            with_a_palette(image.convert("RGB")).save(RESULTS / target, optimize=True)
 
 parts = ["# Gallery\n\nWhat `kinpde case NAME` draws. `python docs/gallery.py` redraws this page."]
 for name, path in shipped("case").items():

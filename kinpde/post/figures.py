@@ -22,7 +22,7 @@ from kinpde.store.reader import Result
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_BOUNDED = ("polarisation", "nematic_order", "leader_fraction")  # between 0 and 1
+_BOUNDED = ("polarisation", "nematic_order", "angular_momentum")  # of size at most 1
 Drawing = Callable[[Any], Any]
 
 
@@ -119,8 +119,8 @@ def layout(rows: list[Sequence[Drawing]]) -> Figure:
 def keep_in_proportion(ax: Any, name: str) -> None:
     """Noise must not fill a panel, so the range is at least half of the values' size."""
     low, high = ax.get_ylim()
-    if name.endswith(_BOUNDED) and high > 0.3:
-        ax.set_ylim(min(low, 0), 1.03)
+    if name.endswith(_BOUNDED):
+        ax.set_ylim(min(low, -0.03), 1.03)
     elif ax.get_yscale() == "linear" and high - low < (size := max(-low, high)) / 2:
         ax.set_ylim((low + high) / 2 - size / 4, (low + high) / 2 + size / 4)
 
