@@ -108,7 +108,7 @@ def run(options: Namespace) -> None:
 
 def _stepping() -> None:
     for solver in ("kinetic", "macro"):
-        changes = {"domain.cells": [64], "time": {"end": 1e6}}
+        changes = {"domain.cells": [64], "time": {"end": 1e6, "save_every": 1e5}}
         stepped, whole = (kinpde.Simulation("riemann_shock", solver, changes) for _ in range(2))
         length = 1000 * whole._solver.max_dt
         by_hand, inside = seconds(
