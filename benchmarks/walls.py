@@ -10,7 +10,11 @@ BOX = {"domain.boundary": ["reflect", "reflect"]}
 
 
 def _disk(side: float) -> dict[str, object]:
-    return {"domain.walls": [{"shape": "disk", "centre": [side / 2] * 2, "radius": 0.49 * side, "keep": "inside"}]}
+    return {
+        "domain.walls": [
+            {"shape": "disk", "centre": [side / 2] * 2, "radius": 0.49 * side, "keep": "inside"}
+        ]
+    }
 
 
 def run(options: Namespace) -> None:
