@@ -65,6 +65,7 @@ LAYOUTS = {
     ),
     "LAMMPS, scaled": dump("id xs ys zs vx vy", "2 .75 .5 .5 0 1", "1 .25 .25 .5 1 0"),
     "LAMMPS, unwrapped": dump("id xu yu vx vy", "1 41 1 1 0", "2 3 -18 0 1"),
+    "ASE": "2\nProperties=pos:R:3:masses:R:1:momenta:R:3\n1 1 0 2 2 0 0\n3 2 0 4 0 4 0\n",
     "extended XYZ": (
         '2\nLattice="4 0 0 0 4 0 0 0 1" Properties=species:S:1:pos:R:3:velo:R:3\n'
         "A 1 1 0 1 0 0\nA 3 2 0 0 1 0\n"

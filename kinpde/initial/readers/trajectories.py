@@ -18,6 +18,7 @@ from kinpde.models.initial import File
 Lines = Iterator[tuple[int, str]]
 # A frame: the names of its columns, their values, its first line, and what all its rows share.
 Frame = tuple[list[str], list[np.ndarray], int, dict[str, float]]
+_UNIT_MASSES = "momenta were taken as velocities, since no masses are given"
 _XYZ_NAMES = {
     "pos": "",
     "position": "",
@@ -189,12 +190,16 @@ class ExtendedXyz(_Frames):
                 periodic = [flag[0] in "Tt1" for flag in keys.get("pbc", "T T T").split()]
                 self.box = [0.0] * 3, lattice[::4].tolist(), (periodic * 3)[:3]
             shared = {"time": number(keys["time"])} if "time" in keys else {}
-            yield (
-                names,
-                _numbers(_take(lines, count, at), len(names), at + 2, tuple(words)),
-                at + 2,
-                shared,
-            )
+            values = _numbers(_take(lines, count, at), len(names), at + 2, tuple(words))
+            if "momenta_x" in names and _XYZ_NAMES["velo"] + "x" not in names:  # as ASE writes them
+                moving = [n for n, name in enumerate(names) if name.startswith("momenta_")]
+                if "masses" in names:
+                    for n in moving:
+                        values[n] = values[n] / values[names.index("masses")]
+                elif _UNIT_MASSES not in self.remarks:
+                    self.remarks.append(_UNIT_MASSES)
+                names = [name.replace("momenta_", _XYZ_NAMES["velo"]) for name in names]
+            yield names, values, at + 2, shared
 
 
 class Gsd(_Frames):
