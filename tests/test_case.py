@@ -61,7 +61,7 @@ def test_every_case_runs_with_every_solver_listed_for_it(case):
     assert {entry["solver"] for entry in loaded.table["run"]} <= set(solvers)
     assert loaded.runs()
     for solver in solvers:
-        if (case, solver) == ("band", "macro"):  # The gas between bands has no mean direction.
+        if case == "band" and "macro" in solver:  # The gas between bands has no mean direction.
             with pytest.raises(kinpde.InputError, match="ordering threshold"):
                 kinpde.run(case, solver, small(case, solver))
             continue
@@ -298,6 +298,9 @@ class Shear(kinpde.Operator):
 
 class Pair(list):
     finished = False
+
+    def before_step(self, dt):
+        pass
 
 
 @pytest.mark.parametrize(("splitting", "order"), [("lie", 1), ("strang", 2)])

@@ -13,6 +13,8 @@ from kinpde.verify.checks import all_checks
 
 # These take minutes, and only widen the range of a check that does run here.
 SLOW = (
+    "topological.convergence",
+    "walls.convergence",
     "walls.behind_a_pillar",
     "sphere.stiff_smooth_waves",
     "laws.stiff_smooth_waves",

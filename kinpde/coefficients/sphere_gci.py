@@ -20,14 +20,11 @@ def generator_bands(degree: np.ndarray, order: int, sigma: float) -> np.ndarray:
 
 def legendre_moments(sigma: float, count: int) -> np.ndarray:
     """⟨P_l(cos θ)⟩ under exp(cos θ / σ), for l = 1…count."""
-    from scipy import linalg
-
-    degree = np.arange(1.0, count + 40 + 4 / math.sqrt(sigma))
-    below, middle, above = generator_bands(degree, 0, sigma)
-    bands = [np.roll(above, 1), middle, np.roll(below, -1)]
-    return (linalg.solve_banded((1, 1), bands, -below * (degree == 1)) / np.sqrt(2 * degree + 1))[
-        :count
-    ]
+    degree, ratios = np.arange(1.0, count + 40 + 4 / math.sqrt(sigma)), [0.0]
+    # Each moment over the one before it is a continued fraction.
+    for below, middle, above in generator_bands(degree, 0, sigma).T[::-1].tolist():
+        ratios.append(-below / (middle + above * ratios[-1]))
+    return (np.cumprod(ratios[:0:-1]) / np.sqrt(2 * degree + 1))[:count]
 
 
 def sphere_c2(sigma: float) -> float:

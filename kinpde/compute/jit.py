@@ -12,7 +12,6 @@ from typing import Any
 
 import numba
 from numba import extending
-from numba.core import event
 
 from kinpde.compute import compiling, numba_private
 from kinpde.errors import InputError
@@ -30,7 +29,7 @@ if getattr(numba.config, "DISABLE_JIT", False):
     )
 
 
-class _Announcer(event.Listener):
+class _Announcer(numba_private.event.Listener):
     def on_start(self, event: Any) -> None:
         while compiling.waiting:
             compiling.waiting.pop()()
@@ -39,7 +38,7 @@ class _Announcer(event.Listener):
         pass
 
 
-event.register("numba:compile", _Announcer())
+numba_private.event.register("numba:compile", _Announcer())
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:

@@ -15,11 +15,11 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import cgutils, codegen, compiler
+from numba.core import cgutils, codegen, compiler, event
 from numba.core.errors import NumbaError
 from numba.core.typing.templates import AbstractTemplate, infer_global
 
-__all__ = ["AbstractTemplate", "NumbaError", "cgutils", "infer_global"]
+__all__ = ["AbstractTemplate", "NumbaError", "cgutils", "event", "infer_global"]
 
 # Options of numba.njit: no reference counts, and no wrappers for calls from Python or C.
 NO_ALLOCATION = {"_nrt": False}

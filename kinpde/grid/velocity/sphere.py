@@ -6,7 +6,6 @@ from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
-from scipy import integrate
 
 from kinpde.coefficients.sphere_gci import legendre_moments, raising
 from kinpde.core.splitting import Variable
@@ -47,6 +46,8 @@ def harmonics(points: np.ndarray, highest: int) -> np.ndarray:
 
 @cache
 def _rule(count: int) -> tuple[np.ndarray, np.ndarray]:
+    from scipy import integrate
+
     points, weights = integrate.lebedev_rule(2 * DEGREES[count] + 1)
     return np.ascontiguousarray(points.T) + 0.0, weights
 
