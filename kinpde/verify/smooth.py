@@ -121,8 +121,11 @@ def under_law(
 
     The functions take (density, flux, x, t). The `force` is along x.
     """
-    (density, angle), angles = wave(), 32
-    theta, x = 2 * np.pi * (np.arange(angles) + 0.5) / angles, np.arange(48)[:, None] * LENGTH / 48
+    (density, angle), angles = wave(144), 32
+    theta, x = (
+        2 * np.pi * (np.arange(angles) + 0.5) / angles,
+        np.arange(144)[:, None] * LENGTH / 144,
+    )
     f = np.exp(2 * np.cos(fold * (theta - angle[:, None])))
     f *= (density / (2 * np.pi * f.mean(axis=1)))[:, None]
     dx, average = multiplier(len(f), lambda k: 1j * k), multiplier(len(f), neighbourhood)
