@@ -114,6 +114,11 @@ class Domain(Section):
         return [high - low for low, high in zip(self.lower, self.upper, strict=True)]
 
     @property
+    def periods(self) -> np.ndarray:
+        """Each axis's length if it is periodic, and otherwise infinity."""
+        return np.where([*map(self.wraps, range(self.ndim))], self.sides, np.inf)
+
+    @property
     def spacing(self) -> list[float]:
         """A cell's length along each axis."""
         return [side / count for side, count in zip(self.sides, self.cells, strict=True)]

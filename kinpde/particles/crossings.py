@@ -18,7 +18,7 @@ class Crossings:
     def __init__(self, state: ParticleState) -> None:
         domain = state.domain
         self._state, self._followed = state, np.empty((0, domain.ndim))
-        self._periods = np.where([*map(domain.wraps, range(domain.ndim))], domain.sides, np.inf)
+        self._periods = domain.periods
         self._travel = np.array([0.0, 0.0])  # since the last look, and whether track was lost
         self._split: tuple[slice, ...] = ()
         self.counted()

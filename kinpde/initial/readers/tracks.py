@@ -57,7 +57,7 @@ class Tracks:
                 f"has {self.count} agents in {len(self.times)} frames, which is too many"
             )
         self.domain = _domain(domain, table, x, scale, max(map(len, self.rows_by_frame)))
-        periods = np.where([*map(self.domain.wraps, range(x.shape[1]))], self.domain.sides, np.inf)
+        periods = self.domain.periods
         times = rows["time"] if timeline.period else timeline.times[rows["index"]]
         sizes, apart = (
             (x.shape[1], max(2, x.shape[1])),

@@ -36,7 +36,8 @@ def _unwrapped(window: Window, frames: list[int]) -> Iterator[np.ndarray]:
     last = last_turns = np.full((1, ndim), np.nan)
     before = np.zeros(1)  # when each agent was last seen
     for frame in frames:
-        x, time = result.read("position", frame)[:, :ndim], result.time[frame]
+        x = stored = result.read("position", frame)[:, :ndim]
+        time = result.time[frame]
         turns = result.read("crossings", frame)[:, :ndim] if "crossings" in result else x * np.nan
         old_turns = np.rint((last - x) / periods)  # those that would keep it nearest
         counted = turns - last_turns
@@ -54,7 +55,7 @@ def _unwrapped(window: Window, frames: list[int]) -> Iterator[np.ndarray]:
         # `last_turns` is what the file would count for an agent that is not moved here.
         x = x + sides * np.nan_to_num(np.where(np.isnan(counted), old_turns, counted))
         seen = np.isfinite(x)
-        wraps = np.rint((x - result.read("position", frame)[:, :ndim]) / periods)
+        wraps = np.rint((x - stored) / periods)
         last, last_turns = np.where(seen, x, last), np.where(seen, turns - wraps, last_turns)
         before = np.where(seen[:, 0], time, before)
         yield x

@@ -28,7 +28,7 @@ class Window:
         self.domain = domain = domain_of(result)
         self.frames = np.flatnonzero(result.time >= start - 1e-12 * abs(start)).tolist()
         self.has_agents = "position" in result and not fields
-        self.periods = np.where([*map(domain.wraps, range(domain.ndim))], domain.sides, np.inf)
+        self.periods = domain.periods
         self.open = result["open_fraction"] if "open_fraction" in result else np.ones(domain.cells)
 
     def reach(self, default: float | None = None) -> float:
