@@ -46,6 +46,8 @@ class TextTable(Table):
         self._first = 1 + (rows[len(wordy) - 1][0] + 1 if wordy else at + 1)
         names = self._written[: 1 + max(n for n, cell in enumerate(self._written) if cell)]
         data = [row for _, row in rows[len(wordy) :] if row != self._written]
+        if lines[at][0] in "#%" and not names[0] and {len(r) for r in data} == {len(names) - 1}:
+            names = names[1:]  # The separator stood behind a comment's mark, and no column does.
         self._named_rows = _has_row_names(data, len(names)) and not isinstance(
             initial.columns, list
         )
