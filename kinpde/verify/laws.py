@@ -13,6 +13,8 @@ from kinpde.verify.checks import SIGMAS, Measurement, check, order, small, study
 from kinpde.verify.harness import build, coarsened, relative_l1, solve
 
 WAVE: dict[str, Any] = {"density": "1 + 0.3*sin(pi*x/5)", "angle": "0.8 + 0.4*cos(pi*x/5)"}
+# On 3,200 cells the error of space itself moves by up to this much with the Courant number.
+_COURANT_EFFECT = 5e-9
 # Each kind of term, as a case gives it and as the reference takes it.
 TERMS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "a rate from the flux": (
@@ -53,19 +55,40 @@ def line(model: dict[str, Any], cells: int, length: float = 10.0, **initial: Any
     }
 
 
+def _density(
+    name: str, epsilon: float, radius: float | None, cells: int, dt: float | None, end: float = 2.0
+) -> np.ndarray:
+    case = line(TERMS[name][0] | {"epsilon": epsilon, "radius": radius}, cells)
+    changes = {"solver.nonlocal": bool(radius), "solver.dt": dt}
+    return solve(case, "kinetic", end, changes)["density"]
+
+
+def _second_order(what: str, coarse: float, fine: float) -> Measurement:
+    return Measurement(f"  {what}, at least 1.8", min(2.0, np.log2(coarse / fine)), 2, 0.2)
+
+
 def _smooth(name: str, epsilon: float, radius: float | None = None) -> Iterator[Measurement]:
-    keys, functions = TERMS[name]
-    if radius:
-        functions = functions | {"neighbourhood": lambda k: _disk(k * radius)}
-    exact, sizes = smooth.under_law(2.0, epsilon, **functions), (200, 400)
-    cases = (line(keys | {"epsilon": epsilon, "radius": radius}, cells) for cells in sizes)
-    found = [
-        solve(case, "kinetic", 2.0, {"solver.nonlocal": bool(radius)})["density"] for case in cases
-    ]
-    errors = [float(abs(rho - smooth.cell_averages(exact, len(rho))).mean()) for rho in found]
+    """Once Δt nears ε, the errors of space and of time are alike in size and partly cancel. Their
+    sum then shows no order, so each is refined alone."""
+    functions = TERMS[name][1] | ({"neighbourhood": lambda k: _disk(k * radius)} if radius else {})
+    exact = smooth.under_law(2.0, epsilon, **functions)
+
+    def error(cells: int, dt: float | None = None) -> float:
+        found = _density(name, epsilon, radius, cells, dt)
+        return float(abs(found - smooth.cell_averages(exact, cells)).mean())
+
     what = f"{name}, ε = {epsilon:g}" + ", non-local" * bool(radius)
-    yield small(f"density on 400 cells: {what}", errors[-1], 5e-5)
-    yield Measurement("  its order, at least 1.8", min(2.0, np.log2(errors[0] / errors[1])), 2, 0.2)
+    yield small(f"density on 400 cells: {what}", usual := error(400), 5e-5)
+    if epsilon > 0.1:
+        yield _second_order("its order", error(200), usual)
+        return
+    yield _second_order("its order in space", error(200, 0.00125), error(400, 0.00125))
+    runs = [_density(name, epsilon, radius, 3200, dt, 0.4) for dt in (0.002, 0.001, 0.0005)]
+    coarse, fine = abs(np.diff(runs, axis=0)).mean(axis=1)
+    if fine > _COURANT_EFFECT:
+        yield _second_order("its order in time", coarse, fine)
+    else:
+        yield small("  its error in time, too small to show an order", coarse, 4 * _COURANT_EFFECT)
 
 
 def _disk(reach: np.ndarray) -> np.ndarray:

@@ -18,7 +18,8 @@ from kinpde.grid.state import GridState
 from kinpde.grid.stencils import ball_stencil, disk_stencil
 from kinpde.grid.velocity.modes import NEGLIGIBLE_FLUX
 
-_TOLERANCE = 1e-7  # on the mean turn that a further round would add to the swarm
+# On the mean turn that a further round would add to the swarm. It adds up over the steps.
+_TOLERANCE = 1e-9
 _DOUBTFUL = 1e-3
 _MOST_ROUNDS = 40
 # While J follows θ* by less than this share, plain iteration converges quickly.
