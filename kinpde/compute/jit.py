@@ -1,6 +1,7 @@
 """The decorators of compiled code, and a disk cache that follows imports."""
 
 import functools
+import gc
 import hashlib
 import os
 import re
@@ -29,22 +30,31 @@ if getattr(numba.config, "DISABLE_JIT", False):
     )
 
 
-class _Announcer(numba_private.event.Listener):
+class _WhileCompiling(numba_private.event.Listener):
+    """Announces the wait, and pauses the collector, which would scan the growing IR over and over."""
+
+    def __init__(self) -> None:
+        self._collecting: list[bool] = []
+
     def on_start(self, event: Any) -> None:
         while compiling.waiting:
             compiling.waiting.pop()()
+        self._collecting.append(gc.isenabled())
+        gc.disable()
 
     def on_end(self, event: Any) -> None:
-        pass
+        if self._collecting.pop():
+            gc.enable()
 
 
-numba_private.event.register("numba:compile", _Announcer())
+numba_private.event.register("numba:compile", _WhileCompiling())
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile an entry point. It releases the GIL and is cached on disk where that is possible."""
-    options |= {"nogil": True, "error_model": "numpy"}
-    compiled, source = _njit(function, **options), Path(function.__code__.co_filename)
+    options |= {"nogil": True, "error_model": "numpy"} | numba_private.NO_C_WRAPPER
+    compiled = numba_private.once_for_all_constants(_njit(function, **options))
+    source = Path(function.__code__.co_filename)
     if not (source.exists() and (folder := cache_folder())):
         return compiled
     # One folder per version of the source, so that installs can share a cache.
@@ -63,7 +73,8 @@ def leaf(function: Callable[..., Any]) -> Any:
 def nested(function: Callable[..., Any], **options: Any) -> Any:
     """A `leaf` that only compiled code calls."""
     private = numba_private.NO_ALLOCATION | numba_private.NO_WRAPPERS | numba_private.ONLY_LINKED
-    return _njit(function, error_model="numpy", **private, **options)
+    compiled = _njit(function, error_model="numpy", **private, **options)
+    return numba_private.once_for_all_constants(compiled)
 
 
 def inline(function: Callable[..., Any]) -> Any:

@@ -23,7 +23,17 @@ __all__ = ["AbstractTemplate", "NumbaError", "cgutils", "event", "infer_global"]
 
 # Options of numba.njit: no reference counts, and no wrappers for calls from Python or C.
 NO_ALLOCATION = {"_nrt": False}
-NO_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+NO_C_WRAPPER = {"no_cfunc_wrapper": True}
+NO_WRAPPERS = {"no_cpython_wrapper": True} | NO_C_WRAPPER
+
+
+def once_for_all_constants(compiled: Any) -> Any:
+    """numba would compile a function again for each constant that a caller passes."""
+    if typed := getattr(compiled, "get_call_template", None):
+        compiled.get_call_template = lambda args, kws: typed(
+            tuple(map(numba.types.unliteral, args)), kws
+        )
+    return compiled
 
 
 class _Files:
