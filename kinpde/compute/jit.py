@@ -31,7 +31,7 @@ if getattr(numba.config, "DISABLE_JIT", False):
 
 
 class _WhileCompiling(numba_private.event.Listener):
-    """Announces the wait, and pauses the collector, which would scan the growing IR over and over."""
+    """Announces the wait, and pauses the collector, which would keep scanning the growing IR."""
 
     def __init__(self) -> None:
         self._collecting: list[bool] = []

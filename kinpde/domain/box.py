@@ -68,9 +68,9 @@ class Domain(Section):
         """The same, cell by cell."""
         return _cut_cells(_Keyed(self, True))
 
-    def open_fraction(self) -> np.ndarray | None:
-        """Each cell's share that agents can reach, or None without walls."""
-        return self.cut_cells.fraction if self.walls else None
+    def open_fraction(self, block: Sequence[slice] = ()) -> np.ndarray | None:
+        """Each cell's share that agents can reach, or None without walls; by default of all."""
+        return self.cut_cells.fraction_on(block) if self.walls else None
 
     def pictures(self) -> list[str]:
         """A hash of each picture that the walls are read from."""

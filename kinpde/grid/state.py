@@ -23,9 +23,8 @@ class GridState(State):
 
     def __init__(self, field: Field) -> None:
         self.field, self.domain = field, field.domain
-        fraction = self.domain.open_fraction()
         # Beside walls the field holds means over the open part of each cell.
-        self.fraction = None if fraction is None else fraction[field.block]
+        self.fraction = self.domain.open_fraction(field.block)
         if self.fraction is not None:
             field.interior[self.fraction == 0] = 0.0
         self.outflow, self.added = np.zeros(()), np.zeros(())  # Users' operators add mass.

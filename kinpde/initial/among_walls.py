@@ -25,7 +25,7 @@ def among_walls(
     mass = None
     if isinstance(start, Fields):
         grid = start.grid or domain
-        fraction = grid.cut_cells.fraction
+        fraction = grid.cut_cells.fraction_on()
         mass = float((start.density * fraction).sum() * grid.cell_volume)
         start = replace(start, density=start.density * (fraction > 0))
     samples, kept, size = list[Sample](), list[np.ndarray](), max(count, 10_000)

@@ -70,7 +70,9 @@ def _second_order(what: str, coarse: float, fine: float) -> Measurement:
 def _smooth(name: str, epsilon: float, radius: float | None = None) -> Iterator[Measurement]:
     """Once Δt nears ε, the errors of space and of time are alike in size and partly cancel. Their
     sum then shows no order, so each is refined alone."""
-    functions = TERMS[name][1] | ({"neighbourhood": lambda k: _disk(k * radius)} if radius else {})
+    functions = dict(TERMS[name][1])
+    if radius:
+        functions["neighbourhood"] = lambda k: _disk(k * radius)
     exact = smooth.under_law(2.0, epsilon, **functions)
 
     def error(cells: int, dt: float | None = None) -> float:

@@ -1,5 +1,7 @@
 """How much of each cell, and of each of its faces, the walls leave open."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import shapely
 
@@ -10,8 +12,9 @@ _SLIVER = 1e-11  # A smaller share is round-off.
 
 
 class CutCells:
-    """`fraction` has the shape of the grid. The cells `cut` (axis, cell) are those that a wall
-    touches; they have `apertures` (axis, low or high face, cell), and may be `diffuse`.
+    """The cells `cut` (axis, cell) are those that a wall touches; they have `apertures` (axis, low
+    or high face, cell), and may be `diffuse`. The others are kept as runs, so nothing here has the
+    size of the grid.
     """
 
     def __init__(self, arena: Arena, domain: Domain) -> None:
@@ -25,10 +28,24 @@ class CutCells:
         lengths = np.hypot(*(pieces[:, 1] - pieces[:, 0]).T) * np.where(diffuse[source], 1, -1)
         self.diffuse = np.bincount(inverse.ravel(), np.tile(lengths, 4), len(flat)) > 0
         self.cut = np.array(np.divmod(flat, cells[1]))
-        self.fraction = _uncut_fractions(arena, domain, self.cut)
+        # Between two cut cells of a column nothing changes, so one cell speaks for all.
+        self._cells, size = domain.cells, cells.prod()
+        starts = np.unique(np.r_[0 : size : cells[1], flat, flat + 1])
+        self._starts = starts[starts < size]
+        centres = lower + (np.c_[np.divmod(self._starts, cells[1])] + 0.5) * spacing
+        self._fractions = arena.contains(centres) * 1.0
         self.apertures = np.zeros((2, 2, len(flat)))
         if len(flat):
             self._measure(arena, domain)
+
+    def fraction_at(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """The open share of the cells with these indices."""
+        return self._fractions[np.searchsorted(self._starts, i * self._cells[1] + j, "right") - 1]
+
+    def fraction_on(self, block: Sequence[slice] = ()) -> np.ndarray:
+        """The same for a block of cells, or for all."""
+        i, j = map(np.arange, self._cells)
+        return self.fraction_at(*np.ix_(i[block[0]], j[block[1]]) if block else np.ix_(i, j))
 
     def _measure(self, arena: Arena, domain: Domain) -> None:
         (x, y), (i, j) = domain.edges(), self.cut
@@ -37,8 +54,8 @@ class CutCells:
             arena.region, shapely.box(x[columns], y[0], x[columns + 1], y[-1])
         )
         parts = shapely.intersection(strips[column], shapely.box(x[i], y[j], x[i + 1], y[j + 1]))
-        shares = shapely.area(parts) / domain.cell_volume
-        self.fraction[i, j] = _snapped(shares)
+        shares = _snapped(shapely.area(parts) / domain.cell_volume)
+        self._fractions[np.searchsorted(self._starts, i * self._cells[1] + j)] = shares
         polygons, owner = shapely.get_parts(parts, return_index=True)
         kept = shapely.area(polygons) > 0
         rings, polygon = shapely.get_rings(polygons[kept], return_index=True)
@@ -51,17 +68,8 @@ class CutCells:
                 on_face[1:] & on_face[:-1] & (ring[1:] == ring[:-1])
             )
             open_share = np.bincount(cell[1:], lengths, len(i))
-            self.apertures[axis, high] = _snapped(open_share) * (self.fraction[i, j] > 0)
+            self.apertures[axis, high] = _snapped(open_share) * (shares > 0)
 
 
 def _snapped(shares: np.ndarray) -> np.ndarray:
     return np.where(shares < _SLIVER, 0.0, np.where(shares > 1 - _SLIVER, 1.0, shares))
-
-
-def _uncut_fractions(arena: Arena, domain: Domain, cut: np.ndarray) -> np.ndarray:
-    """0 or 1. Between two cut cells of a column nothing changes, so one cell speaks for all."""
-    (x, y), starts = domain.centres().values(), np.zeros(domain.cells, bool)
-    starts[:, 0] = starts[cut[0], np.minimum(cut[1] + 1, len(y) - 1)] = True
-    i, j = np.nonzero(starts)
-    inside = arena.contains(np.c_[x[i], y[j]]) * 1.0
-    return np.repeat(inside, np.diff(np.r_[i * len(y) + j, starts.size])).reshape(starts.shape)

@@ -6,11 +6,12 @@ and faces, and with the regular kernels' fluxes where it meets the others. Lengt
 """
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import sparse
 from scipy.sparse import csgraph
 
 from kinpde.compute import threads
 from kinpde.compute.jit import kernel
+from kinpde.compute.shared_rows import SharedRows
 from kinpde.domain.walls.cut_cells import CutCells
 from kinpde.grid.field import Field
 
@@ -19,23 +20,19 @@ class Band:
     """Nodes are the band's `count` volumes, and then single cells around it that are only read.
 
     A small cell is merged with its neighbours until each volume is at least `thickness` times as
-    large as it is wide, so no sliver shortens the step. Every rank holds the whole band.
+    large as it is wide, so no sliver shortens the step. A rank keeps the volumes of its own cells,
+    and those that can affect them within so many `hops` across faces. It `answers` for some.
 
     `faces` (face, 6) holds the nodes behind, below, above and ahead of a face, its axis, and
-    whether it is a side of the box. A face with a node beyond `count` lies on the band's edge.
+    whether it is a side of the box whose loss this rank counts. Some lie `on_edge` of the band.
     A node with no slope is its own neighbour. Each wall closes the faces of its volume exactly.
     """
 
-    def __init__(self, field: Field, thickness: float) -> None:
+    def __init__(self, field: Field, thickness: float, hops: int) -> None:
         self._field, self._domain, cuts = field, field.domain, field.domain.cut_cells
-        fraction, self._shape = cuts.fraction, np.array(field.domain.cells)
-        cut = np.zeros(fraction.shape, bool)
-        cut[tuple(cuts.cut)] = (cuts.apertures < 1).any(axis=(0, 1)) | (
-            fraction[tuple(cuts.cut)] < 1
-        )
-        inside = (self._near(cut, 1) | self._near(fraction == 0, 2)) & (fraction > 0)
-        cells = np.array(np.nonzero(inside))
-        shares, keys = fraction[inside], self._key(cells)
+        self._shape = np.array(field.domain.cells)
+        cells, solid = self._along_the_walls(cuts)
+        shares, keys = cuts.fraction_at(*cells), self._key(cells)
         apertures = np.array(
             [[self._aperture(cuts, cells, axis, high) for high in (0, 1)] for axis in (0, 1)]
         )
@@ -50,9 +47,6 @@ class Band:
         rough = np.append(cuts.diffuse, False)[_find(self._key(cuts.cut), keys)]
         self._make_walls(cells, group, apertures, rough)
         ring = np.array(np.divmod(self._ring, self._shape[1] + 4)) - 2
-        solid = np.array(
-            np.nonzero((self._near(fraction > 0, 1) | self._at_open_side()) & (fraction == 0))
-        )
         nodes = np.r_[group, self.count + np.arange(len(self._ring))]
         weights = np.r_[shares / self.volumes[group], np.ones(len(self._ring))]
         self.nodes = self.count + len(self._ring)
@@ -60,15 +54,32 @@ class Band:
         self._reading = places, nodes[mine], weights[mine]
         mine, places = self.owned(np.c_[cells, solid])
         self._writing = places, np.r_[group, np.full(solid.shape[1], -1)][mine]
+        self.answers = self.owned(cells[:, np.unique(group, return_index=True)[1]])[0]
+        self._keep_own_part(hops)
 
-    def _near(self, mask: np.ndarray, reach: int) -> np.ndarray:
-        modes = ["wrap" if self._domain.wraps(axis) else "nearest" for axis in (0, 1)]
-        return ndimage.maximum_filter(mask, 2 * reach + 1, mode=modes)
-
-    def _at_open_side(self) -> np.ndarray:
-        return np.pad(np.zeros(np.maximum(self._shape - 2, 0), bool), 1, constant_values=True)[
-            : self._shape[0], : self._shape[1]
+    def _along_the_walls(self, cuts: CutCells) -> tuple[np.ndarray, np.ndarray]:
+        """The band's cells (axis, cell), and the solid ones that the regular kernels can reach."""
+        rows, columns = self._shape
+        sides = np.c_[
+            np.reshape(np.meshgrid([0, rows - 1], np.arange(columns)), (2, -1)),
+            np.reshape(np.meshgrid(np.arange(rows), [0, columns - 1]), (2, -1)),
         ]
+        near = self._around(cuts.cut, 3)
+        is_cut = (cuts.apertures < 1).any(axis=(0, 1)) | (cuts.fraction_at(*cuts.cut) < 1)
+        is_solid = cuts.fraction_at(*near) == 0
+        band = np.c_[self._around(cuts.cut[:, is_cut], 1), self._around(near[:, is_solid], 2)]
+        band, reached = self._around(band, 0), np.c_[self._around(near[:, ~is_solid], 1), sides]
+        reached = self._around(reached, 0)
+        return band[:, cuts.fraction_at(*band) > 0], reached[:, cuts.fraction_at(*reached) == 0]
+
+    def _around(self, cells: np.ndarray, reach: int) -> np.ndarray:
+        """The cells within so many steps along both axes, once each and in order."""
+        for axis in (0, 1):
+            moved = [self._moved(cells, axis, step) for step in range(-reach, reach + 1)]
+            cells = np.concatenate(moved, axis=1)
+            keys = np.unique(self._key(cells[:, ~self._is_ghost(cells)]))
+            cells = np.array(np.divmod(keys, self._shape[1] + 4)) - 2
+        return cells
 
     def _key(self, cells: np.ndarray) -> np.ndarray:
         """One number for each cell, ghosts included."""
@@ -89,7 +100,7 @@ class Band:
 
         def seen_from(cells: np.ndarray, high: int) -> np.ndarray:
             row = _find(self._key(cuts.cut), self._key(cells))
-            plain = cuts.fraction[tuple(np.clip(cells.T, 0, self._shape - 1).T)]
+            plain = cuts.fraction_at(*np.clip(cells.T, 0, self._shape - 1).T)
             own = np.where(row < 0, plain, np.append(cuts.apertures[axis, high], 0)[row])
             return np.where(self._is_ghost(cells), 1.0, own)
 
@@ -133,6 +144,7 @@ class Band:
             rows < 0, self.count + np.searchsorted(self._ring, stencil), np.append(group, 0)[rows]
         )
         self.faces = np.ascontiguousarray(np.r_[nodes, np.concatenate(kinds, axis=1)].T)
+        self.on_edge: np.ndarray = on_edge
         self.apertures, self.above = np.concatenate(sizes), np.concatenate(uppers, axis=1)
 
     def _make_walls(
@@ -158,6 +170,29 @@ class Band:
             np.concatenate(v)[kept] for v in (areas, nodes, diffuse)
         )
 
+    def _keep_own_part(self, hops: int) -> None:
+        (places, read, weights), (cells, written) = self._reading, self._writing
+        kept, inner = np.zeros(self.nodes, bool), self.faces[:, 1:3].min(axis=1)
+        kept[written[written >= 0]] = True
+        for _ in range(hops):
+            used = (kept & (np.arange(self.nodes) < self.count))[self.faces[:, 1:3]].any(axis=1)
+            kept[self.faces[used, :4]] = True
+        used |= self.owned(self.above)[0]  # Their regular fluxes are this rank's to tell.
+        kept[self.faces[used, :4]] = kept[read] = True
+        number, volumes = np.r_[np.cumsum(kept) - 1, -1], kept[: self.count]
+        self.faces[:, 5] *= self.answers[inner]
+        self.faces[:, :4] = number[self.faces[:, :4]]
+        self.faces, self.apertures = self.faces[used], self.apertures[used]
+        self.shared_edge = SharedRows(self._field.ranks, np.flatnonzero(used & self.on_edge))
+        self.on_edge, self.above = self.on_edge[used], self.above[:, used]
+        walls = kept[self.wall_nodes]
+        self.walls, self.diffuse = self.walls[walls], self.diffuse[walls]
+        self.wall_nodes = number[self.wall_nodes[walls]]
+        self.volumes, self.answers = self.volumes[volumes], self.answers[volumes]
+        self.count, self.nodes = int(volumes.sum()), int(kept.sum())
+        self._reading, self._writing = (places, number[read], weights), (cells, number[written])
+        self._shared = SharedRows(self._field.ranks, np.flatnonzero(kept))
+
     def owned(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which cells (axis, cell) this rank answers for, and where they lie in its storage."""
         first, last = np.array([[part.start, part.stop] for part in self._field.block]).T[..., None]
@@ -174,7 +209,7 @@ class Band:
         """Fill `out` (node, value) from the planes (value, storage cell) of all ranks."""
         out[...] = 0.0
         threads.share(_gather, -(-len(planes) // 8), 2.0 * out.size, planes, *self._reading, out)
-        self._field.ranks.sum_in_place(out)
+        self._shared.add_up(out)
 
     def scatter(self, values: np.ndarray, planes: np.ndarray) -> None:
         """Give each cell its volume's values, and empty the solid cells that were reached."""

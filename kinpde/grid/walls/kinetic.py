@@ -23,6 +23,7 @@ from kinpde.compute.lanes import (
     where,
 )
 from kinpde.compute.memory import aligned_zeros
+from kinpde.compute.ranks import Ranks
 from kinpde.grid.field import Field
 from kinpde.grid.general_transport import GeneralTransport
 from kinpde.grid.kinetic.state import KineticState
@@ -39,11 +40,8 @@ class WalledTransport(GeneralTransport):
 
     def __init__(self, state: KineticState, cfl: float) -> None:
         assert isinstance(state.space, VelocitySpace)
-        self._band = band = Band(state.field, 1 / _PIECES)
-        space, edge = (
-            state.space,
-            (band.faces[:, 1:3] >= band.count).any(axis=1) & (band.faces[:, 5] == 0),
-        )
+        self._band = band = Band(state.field, 1 / _PIECES, _PIECES + 1)
+        space, edge = state.space, band.on_edge
         self._edge = np.flatnonzero(edge)
         mine, places = band.owned(band.above[:, edge])
         axes = band.faces[edge, 4][mine]
@@ -71,25 +69,24 @@ class WalledTransport(GeneralTransport):
         band, f, values = self._band, state.field.flat, self._values
         state.field.fill_ghosts()
         band.gather(f, values)
+        fastest = 1.0
         if speeds is not None:
             band.gather(speeds[None], self._speeds)
+            fastest = max(state.field.ranks.gather(self._speeds.max(initial=0)))
         super()._sweep(state, dt, speeds, reverse)
         given = np.zeros((len(self._edge), values.shape[1]))
         given[self._my_edge, : len(f)] = self.fluxes[:, self._edge_taps].T
-        state.field.ranks.sum_in_place(given)
+        band.shared_edge.add_up(given)
         courants = np.zeros((2, values.shape[1]))
         courants[:, : len(f)] = self._own_rates.T * dt
-        pieces = max(
-            1, math.ceil(_PIECES * np.abs(courants).max() * self._speeds.max(initial=0) - 1e-9)
-        )
+        pieces = max(1, math.ceil(_PIECES * np.abs(courants).max() * fastest - 1e-9))
         lost = _advance(
             values, self._carried, self._change, self._speeds[:, 0], band.volumes, *self._inner,
             band.faces[self._edge], given / pieces, band.walls, band.wall_nodes, band.diffuse,
             self._images, courants / pieces, pieces, state.space.n_theta, len(f),
         )  # fmt: skip
-        weight = self._weights[0]
-        self.band_loss = weight * lost * state.field.ranks.is_root
-        owed = _fill_deficits(values[: band.count], band.volumes, state.space.n_theta)
+        self.band_loss = self._weights[0] * lost
+        owed = _fill_deficits(values[: band.count], band, state.space.n_theta, state.field.ranks)
         band.scatter(values, f)
         if owed:  # The band had too little; this is as rare as it is small.
             mass = state.integral(state.field.interior[..., : state.space.n_theta].sum(axis=-1))
@@ -263,15 +260,16 @@ def _piece(
     return lost
 
 
-def _fill_deficits(values: np.ndarray, volumes: np.ndarray, n_theta: int) -> float:
+def _fill_deficits(values: np.ndarray, band: Band, n_theta: int, ranks: Ranks) -> float:
     """At the edge of a vacuum, the regular flux may take a little more than a volume has.
 
     The rest of the band pays for that. Returns what it could not pay.
     """
-    masses = values[:, :n_theta] @ np.ones(n_theta) * volumes
-    if not (short := masses < 0).any():
+    masses = values[:, :n_theta] @ np.ones(n_theta) * band.volumes
+    short = masses < 0
+    owed, held = ranks.sum(np.array([-1.0 * short, ~short]) @ (masses * band.answers))
+    if not owed:
         return 0.0
-    owed, held = -masses[short].sum(), masses[~short].sum()
     values[short] = 0.0
     values *= max(0.0, 1 - owed / held) if held else 0.0
     return max(0.0, owed - held)

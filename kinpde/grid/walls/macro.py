@@ -27,7 +27,7 @@ class MacroWalls:
     """Works out the band before a stage of the relaxation scheme, and writes it after."""
 
     def __init__(self, field: Field, system: System, use_roe: bool, limited: bool) -> None:
-        self._field, self._band = field, (band := Band(field, _THICKNESS * (2 - limited)))
+        self._field, self._band = field, (band := Band(field, _THICKNESS * (2 - limited), 1))
         self._options = system, use_roe, limited
         faces = np.pad(band.faces, [(0, -len(band.faces) % WIDTH), (0, 0)])
         self._faces = (
@@ -54,13 +54,13 @@ class MacroWalls:
         band.scatter(values, self._field.flat)
 
     def prepare(self, courants: np.ndarray, dt: float, average: bool) -> float:
-        """Returns the density that leaves the band through open sides, on one rank."""
+        """Returns the density that leaves the band through open sides."""
         band = self._band
         band.gather(self._field.flat, self._values)
         if not average:
             self._begun[...] = self._values
         arguments = self._values, self._begun, self._new, band.volumes, *self._faces, *self._walls
-        return self._field.ranks.is_root * _stage(*arguments, courants, dt, average, *self._options)
+        return _stage(*arguments, courants, dt, average, *self._options)
 
     def apply(self, out: np.ndarray) -> None:
         """Overwrite the band in the stage's result."""
