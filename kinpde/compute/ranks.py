@@ -28,6 +28,11 @@ def row_blocks(rows: int, row_bytes: int) -> list[slice]:
     return [slice(first, min(first + step, rows)) for first in range(0, rows, step)]
 
 
+def even_ends(rows: int, parts: int) -> np.ndarray:
+    """Where each of so many equal parts begins, and where the last one ends."""
+    return np.arange(parts + 1) * rows // parts
+
+
 class Ranks:
     """The few collective operations that kinpde needs. Rank 0 alone writes and prints."""
 
@@ -39,6 +44,10 @@ class Ranks:
         nodes = self.gather(platform.node())
         self.on_node = nodes.count(nodes[self.rank])  # the ranks that share this one's machine
         self._crowded, self._round = self.on_node > (os.cpu_count() or 1), 0
+
+    def share(self, rows: int) -> slice:
+        """This rank's part of so many rows."""
+        return slice(*even_ends(rows, self.size)[self.rank : self.rank + 2].tolist())
 
     def gather(self, value: Any) -> list[Any]:
         """Every rank's value, on every rank."""
@@ -114,6 +123,20 @@ class Ranks:
             elif self._crowded:
                 time.sleep(1e-5)  # Spinning would keep the awaited rank from its core.
         return [arrived[rank] for rank in sorted(arrived)]
+
+    def in_order(self, names: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+        """This rank's `share` of a table whose row names[n] is values[n]. Other rows are NaN."""
+        own = self.share(count)
+        rows = np.full((own.stop - own.start, *values.shape[1:]), np.nan)
+        if self.size == 1:
+            rows[names] = values
+            return rows
+        table = np.c_[names, values]
+        owners = np.searchsorted(even_ends(count, self.size), names, "right") - 1
+        for part in self.deliver({r: table[owners == r] for r in np.unique(owners).tolist()}):
+            part = part.reshape(-1, table.shape[1])
+            rows[part[:, 0].astype(int) - own.start] = part[:, 1:].reshape(-1, *rows.shape[1:])
+        return rows
 
     def pool_rows(self, rows: np.ndarray, ends: np.ndarray) -> None:
         """Give all ranks the rows ends[r]…ends[r + 1] of each rank r."""

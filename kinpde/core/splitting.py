@@ -58,7 +58,7 @@ class State(ABC):
         return {}
 
     def prepare(self, shapes: Mapping[str, tuple[int, ...]], clock: "Clock") -> None:  # noqa: B027
-        """Resize or migrate, if need be, before a saved snapshot of these shapes is copied in."""
+        """Resize or migrate, if need be, before this rank gets a snapshot of these shapes."""
 
     def adopt(self, old: "State", clock: "Clock") -> None:
         """Carry on from a state of the same kind, whose settings differ."""

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -36,8 +36,8 @@ def load_start(
 ) -> Start:
     """The initial data. A stored frame gives its own particles only if `for_particles`.
 
-    Named states and formulas are worked out on the `block` of cells alone, if one is given. Data
-    from outside fill in the `report`.
+    If a `block` of cells is given, the start holds only that, where the source allows it. Data from
+    outside fill in the `report`.
     """
     initial, domain = problem.initial, problem.domain
     if isinstance(initial, Mixture):
@@ -61,19 +61,21 @@ def load_start(
     path = Path(initial.path)
     with blaming(str(path)), np.errstate(all="ignore"):
         if (kind := format_of(path)) == "result":
-            return _from_result(Result(path), problem, for_particles, report)
+            return _from_result(Result(path), problem, for_particles, report, block)
         if kind in ("npy", "npz"):
-            return examined(from_numpy(path, problem, report), problem, report)
+            return examined(from_numpy(path, problem, report, block), problem, report)
         table = open_table(path, kind, initial)
         return examined(from_table(table, problem, report), problem, report, table.unwrapped)
 
 
-def _from_result(result: Result, problem: Problem, for_particles: bool, report: Report) -> Start:
+def _from_result(
+    result: Result, problem: Problem, for_particles: bool, report: Report, block: tuple[slice, ...]
+) -> Start:
     initial = problem.initial
     assert isinstance(initial, File)
     for key in (key for key in ("columns", "angle_unit", "scale") if getattr(initial, key)):
         raise refuse(f"initial.{key}", getattr(initial, key), "does not apply to a result file")
-    start = from_frame(result, initial, problem.domain, for_particles)
+    start = from_frame(result, initial, problem.domain, for_particles, block)
     what = (
         f"{len(start.position)} agents"
         if isinstance(start, Sample)
@@ -85,15 +87,23 @@ def _from_result(result: Result, problem: Problem, for_particles: bool, report: 
     return examined(start, problem, report)
 
 
-def digest_of(start: Start) -> str:
-    """A hash of the data themselves, so that a changed file or function is noticed."""
+def digest_of(parts: Callable[[], Iterable[Start]]) -> str:
+    """A hash of the data themselves, so that a changed file or function is noticed.
+
+    `parts()` gives the start, whole or as slabs along x; the hash is the same.
+    """
     digest = hashlib.sha256()
-    for value in vars(start).values():
-        if isinstance(value, np.ndarray | float | bool):
+    for name, value in vars(next(iter(parts()))).items():
+        if isinstance(value, np.ndarray):
+            for part in parts():
+                digest.update(np.ascontiguousarray(getattr(part, name), dtype=float).data)
+        elif isinstance(value, float | bool):
             digest.update(np.ascontiguousarray(value, dtype=float).data)
-    if isinstance(start, Fields) and start.f:
-        cells = start.density.shape or (1,)
-        size = 8 * math.prod([*cells[1:], *map(len, start.f.axes.values())])
+    for part in parts():
+        if not (isinstance(part, Fields) and part.f):
+            break
+        cells = part.density.shape or (1,)
+        size = 8 * math.prod([*cells[1:], *map(len, part.f.axes.values())])
         for rows in row_blocks(cells[0], size):
-            digest.update(np.ascontiguousarray(start.f.values[rows], dtype=float).data)
+            digest.update(np.ascontiguousarray(part.f.values[rows], dtype=float).data)
     return digest.hexdigest()[:16]

@@ -1,10 +1,12 @@
 """The three forms that initial data take before they meet a level."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
 
+from kinpde.compute.ranks import row_blocks
 from kinpde.domain.box import Domain
 from kinpde.models.equilibria import concentration_of
 from kinpde.models.initial import Mixture
@@ -125,6 +127,25 @@ def measured_fields(density: np.ndarray, flux: np.ndarray, f: Distribution | Non
         flux, density[..., None], out=np.zeros(flux.shape), where=density[..., None] > 0
     )
     return Fields(np.asarray(np.maximum(density, 0.0)), heading, True, f)
+
+
+class Share:
+    """Some `rows` of a sample of `count`. Every rank draws all of it, and keeps only its own."""
+
+    def __init__(self, count: int, rows: slice | None = None) -> None:
+        self.count, self.rows = count, rows or slice(0, count)
+
+    def of(self, draw: Callable[[slice], np.ndarray], width: int = 1) -> np.ndarray:
+        """The rows of what `draw` gives, when asked in turn for blocks of `width` values a row."""
+        first, last, kept = self.rows.start, self.rows.stop, None
+        for block in row_blocks(self.count, 8 * width):
+            values = draw(block)
+            kept = np.empty((last - first, *values.shape[1:])) if kept is None else kept
+            low, high = max(first, block.start), min(last, block.stop)
+            if low < high:
+                kept[low - first : high - first] = values[low - block.start : high - block.start]
+        assert kept is not None
+        return kept
 
 
 def random_source(seed: int, purpose: int) -> np.random.Generator:

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from kinpde.compute.ranks import row_blocks
+from kinpde.compute.ranks import SERIAL, Ranks, row_blocks
 from kinpde.domain.box import Domain
 from kinpde.errors import InputError
 from kinpde.initial.among_walls import among_walls
@@ -14,6 +14,7 @@ from kinpde.initial.start import (
     Distribution,
     Fields,
     Sample,
+    Share,
     Start,
     random_source,
     unit_vectors,
@@ -30,19 +31,26 @@ _RESERVOIR_SIZE = 2**16
 _COLD = 1e-16  # the temperature of models that have no equilibrium law
 
 
-def flock_sample(start: Start, problem: Problem, box: Box, count: int) -> tuple[np.ndarray, float]:
-    """The planes of a flock, and its mass."""
+def flock_sample(
+    start: Start, problem: Problem, box: Box, count: int, ranks: Ranks = SERIAL
+) -> tuple[np.ndarray, float]:
+    """The planes of this rank's share of a flock, and the whole flock's mass."""
     rng, domain = random_source(problem.seed, 1), problem.domain
+    if isinstance(start, Fields) and not domain.walls:
+        share = Share(count, ranks.share(count))
+        sample = _sample_fields(start, start.density, problem, share, len(box.sides), rng)
+        return _planes(sample, problem, box, rng, share), sample.mass
 
     def draw(start: Start, count: int, seed: int) -> Sample:
         if isinstance(start, Mixture):
             return sample_mixture(start, domain.ndim, count, seed)
         if isinstance(start, Fields):
-            return _sample_fields(start, start.density, problem, count, len(box.sides), rng)
+            return _sample_fields(start, start.density, problem, Share(count), len(box.sides), rng)
         return start
 
     sample = among_walls(start, problem, count, draw)
-    return _planes(sample, problem, box, rng), sample.mass
+    planes = _planes(sample, problem, box, rng, Share(len(sample.position)))
+    return planes[:, ranks.share(planes.shape[1])], sample.mass
 
 
 def reservoirs(
@@ -52,7 +60,7 @@ def reservoirs(
     rng, domain = random_source(problem.seed, 2), problem.domain
     if not any(side.rule == "extend" for _, _, side in domain.each_side()):
         return {}
-    fields, found = as_fields(start, domain), {}
+    fields, found, share = as_fields(start, domain), {}, Share(_RESERVOIR_SIZE)
     domain = fields.grid or domain
     for axis, high, boundary in domain.each_side():
         if boundary.rule == "extend":
@@ -60,9 +68,9 @@ def reservoirs(
             layer = np.zeros(domain.cells)
             np.moveaxis(layer, axis, 0)[-side] = fields.density.take(-side, axis)
             weights = layer if layer.any() else layer + 1
-            sample = _sample_fields(fields, weights, problem, _RESERVOIR_SIZE, len(box.sides), rng)
+            sample = _sample_fields(fields, weights, problem, share, len(box.sides), rng)
             mass = layer.sum() * domain.cell_volume / domain.spacing[axis]
-            found[axis, side] = _planes(sample, problem, box, rng), mass
+            found[axis, side] = _planes(sample, problem, box, rng, share), mass
     return found
 
 
@@ -81,23 +89,25 @@ def _swarm_sample(problem: Problem, start: Start, count: int, seed: int) -> Samp
             position, with_components(start.velocity, domain.ndim), start.mass, start.label
         )
     domain = start.grid or domain
-    cells, position, mass = _sample_cells(start.density, domain, count, rng)
+    cells, position, mass = _sample_cells(start.density, domain, Share(count), rng)
     if start.f and "v" in start.f.axes:
         velocity = _sample_velocity_axes(start.f, cells, domain, rng)
     elif (start.measured and problem.initial.kind != "file") or start.kappa is not None:
-        return _sample_fields(start, start.density, problem, count, domain.ndim, rng)
+        return _sample_fields(start, start.density, problem, Share(count), domain.ndim, rng)
     else:
         velocity = start.heading.reshape(start.density.size, -1)[cells]
     return Sample(position, with_components(velocity, domain.ndim), mass)
 
 
-def _planes(sample: Sample, problem: Problem, box: Box, rng: np.random.Generator) -> np.ndarray:
-    count, dimensions, ndim = len(sample.position), len(box.sides), problem.domain.ndim
+def _planes(
+    sample: Sample, problem: Problem, box: Box, rng: np.random.Generator, share: Share
+) -> np.ndarray:
+    dimensions, ndim = len(box.sides), problem.domain.ndim
     position = with_components(placed(sample.position, problem.domain), dimensions)
     for axis in range(ndim, dimensions):  # across the strip
         x, side = position[:, axis], box.sides[axis]
         if axis >= sample.position.shape[1] or ((x < 0) | (x > side)).any():
-            x[:] = side * rng.random(count)
+            x[:] = side * share.of(lambda rows: rng.random(rows.stop - rows.start))
     direction = with_components(sample.velocity, dimensions)
     speed = np.linalg.norm(direction, axis=1, keepdims=True)
     if not speed.all():
@@ -108,21 +118,26 @@ def _planes(sample: Sample, problem: Problem, box: Box, rng: np.random.Generator
     curvature = None
     if isinstance(problem.model, Alignment) and problem.model.curvature:
         spread = problem.model.curvature.spread
-        curvature = rng.normal(0, spread, count) if sample.curvature is None else sample.curvature
-    return as_planes(position, direction, curvature)
+        if (curvature := sample.curvature) is None:
+            curvature = share.of(lambda rows: rng.normal(0, spread, rows.stop - rows.start))
+    planes = as_planes(position, direction, curvature)
+    planes[-1] += share.rows.start
+    return planes
 
 
 def _sample_cells(
-    density: np.ndarray, domain: Domain, count: int, rng: np.random.Generator
+    density: np.ndarray, domain: Domain, share: Share, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Each particle's flat cell index and position, and the total mass."""
+    """Every particle's flat cell index, the positions of the share, and the total mass."""
     if not (total := density.sum()):
         raise InputError("initial: the density is zero everywhere, so there are no particles")
     # Counting per cell and shuffling is much quicker than searching for each particle's cell.
-    cells = np.repeat(np.arange(density.size), rng.multinomial(count, density.ravel() / total))
+    numbers = np.arange(density.size, dtype=np.min_scalar_type(density.size))
+    cells = np.repeat(numbers, rng.multinomial(share.count, density.ravel() / total))
     rng.shuffle(cells)
-    position = rng.random((count, domain.ndim))
-    for axis, index in enumerate(np.unravel_index(cells, domain.cells) if domain.ndim else ()):
+    position = share.of(lambda rows: rng.random((rows.stop - rows.start, domain.ndim)))
+    indices = np.unravel_index(cells[share.rows], domain.cells) if domain.ndim else ()
+    for axis, index in enumerate(indices):
         position[:, axis] = domain.lower[axis] + (index + position[:, axis]) * domain.spacing[axis]
     return cells, position, float(total * domain.cell_volume)
 
@@ -131,25 +146,26 @@ def _sample_fields(
     fields: Fields,
     density: np.ndarray,
     problem: Problem,
-    count: int,
+    share: Share,
     dimensions: int,
     rng: np.random.Generator,
 ) -> Sample:
     """Unit velocities from f, or else from the von Mises–Fisher law of each cell."""
     domain = fields.grid or problem.domain
-    cells, position, mass = _sample_cells(density, domain, count, rng)
+    cells, position, mass = _sample_cells(density, domain, share, rng)
     if fields.f and "theta" in fields.f.axes and (dimensions == 2 or domain.ndim == 3):
-        angle, *curvature = _sample_velocity_axes(fields.f, cells, domain, rng).T
+        angle, *curvature = _sample_velocity_axes(fields.f, cells, domain, rng)[share.rows].T
         direction = with_components(unit_vectors(angle), dimensions)
         return Sample(position, direction, mass, curvature=curvature[0] if curvature else None)
     temperature = getattr(problem.model, "temperature", _COLD)
     concentration = fields.concentration(temperature, dimensions == 3).ravel()
     heading = with_components(fields.heading, max(2, dimensions)).reshape(density.size, -1)
-    direction = np.empty((count, dimensions))
-    for rows in row_blocks(count, 8 * dimensions):
+
+    def directions(rows: slice) -> np.ndarray:
         mean, kappa = heading[cells[rows]], concentration[cells[rows]]
-        direction[rows] = headings_about(mean, kappa, fields.fold, rng)[:, :dimensions]
-    return Sample(position, direction, mass)
+        return headings_about(mean, kappa, fields.fold, rng)[:, :dimensions]
+
+    return Sample(position, share.of(directions, dimensions), mass)
 
 
 def headings_about(
@@ -179,7 +195,7 @@ def _sample_velocity_axes(
     """For particles in these cells, points (particle, velocity axis) drawn from f there."""
     shape, per_row = [len(axis) for axis in f.axes.values()], math.prod(domain.cells[1:])
     nodes, size = np.empty(len(cells), np.int64), math.prod(shape)
-    order = np.argsort(cells, kind="stable")
+    order = np.argsort(cells := cells.astype(np.int64), kind="stable")
     ordered = cells[order]
     for rows in row_blocks((domain.cells or [1])[0], 8 * size * per_row):
         here = order[slice(*np.searchsorted(ordered, [rows.start * per_row, rows.stop * per_row]))]

@@ -21,6 +21,7 @@ class Crossings:
         self._periods = domain.periods
         self._travel = np.array([0.0, 0.0])  # since the last look, and whether track was lost
         self._split: tuple[slice, ...] = ()
+        self._count = 0  # of rows, over all ranks
         self.counted()
         self._followed[...] = np.nan  # A checkpoint that lacks them starts from its own places.
         self._travel[0] = -1
@@ -34,18 +35,22 @@ class Crossings:
     def _look(self) -> np.ndarray:
         state = self._state
         rows = state.by_identity(state.position[:, : state.domain.ndim])
-        x, self._split = rows.values, rows.split
-        self.resize(len(x))
+        x = rows.values
+        self.resize(state.stored_rows)
         turns = np.rint(np.nan_to_num(self._followed - x) / self._periods)
         self._followed[...] = x + turns * np.where(np.isfinite(self._periods), self._periods, 0)
         self._travel[:] = 0, self._travel[1] or self._travel[0] >= self._periods.min() / 2
         return np.where(np.isnan(x), np.nan, turns)
 
-    def resize(self, rows: int) -> None:
-        """Agents that enter get new rows."""
-        if (more := rows - len(self._followed)) > 0:
-            self._followed = np.pad(self._followed, [(0, more), (0, 0)], constant_values=np.nan)
-        self._followed = self._followed[:rows]
+    def resize(self, count: int) -> None:
+        """Agents that enter get new rows, which moves the ranks' shares."""
+        if count != self._count:
+            ranks, first = self._state.ranks, self._split[0].start if self._split else 0
+            names = first + np.arange(len(self._followed))
+            self._followed = ranks.in_order(
+                names[names < count], self._followed[names < count], count
+            )
+            self._count, self._split = count, (ranks.share(count),) * (ranks.size > 1)
 
     def counted(self) -> Variable:
         """(particle, component): add so many sides to a position to unwrap it."""

@@ -41,6 +41,11 @@ class ParticleState(State):
         """A writable view of shape (particle, component)."""
 
     @property
+    def stored_rows(self) -> int:
+        """How many particles there have ever been, on all ranks."""
+        return self._initial_count
+
+    @property
     def weight(self) -> float:
         """The mass of one particle."""
         return float(self.initial_mass) / self._initial_count
@@ -60,8 +65,8 @@ class ParticleState(State):
         }
 
     def prepare(self, shapes: Mapping[str, tuple[int, ...]], clock: Clock) -> None:
-        if self.crossings and "followed" in shapes and self.ranks.size == 1:
-            self.crossings.resize(shapes["followed"][0])
+        if self.crossings and "followed" in shapes:
+            self.crossings.resize(self.ranks.sum(shapes["followed"][0]))
 
     def top_speed(self) -> float:
         """A bound on any velocity component in the coming step."""

@@ -2,8 +2,10 @@
 
 import hashlib
 import json
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,7 @@ import numpy as np
 
 from kinpde.case.plan import Run
 from kinpde.compute.blocks import Blocks, best_split
-from kinpde.compute.ranks import SERIAL, Ranks
+from kinpde.compute.ranks import SERIAL, Ranks, even_ends
 from kinpde.core.code import Code
 from kinpde.core.own_operator import OwnOperator
 from kinpde.core.splitting import Solver
@@ -67,9 +69,25 @@ class Blueprint:
             self._use_particles(getattr(stored.run.recipe, "particles", None))
             return
         start = self._load_start()
-        self.inputs["initial_data"] = digest_of(start)
+        self.inputs["initial_data"] = self._digest(start)
         if isinstance(start, Sample):
             self._use_particles(len(start.position))
+
+    def _digest(self, start: Start) -> str:
+        """Where ranks hold blocks, rank 0 reads the data once more, a share at a time."""
+        if not (isinstance(start, Fields) and start.block):
+            return digest_of(lambda: [start])
+        problem, ranks = self.run.problem, self.ranks
+        self.report.notices[:] = [n for own in ranks.gather(self.report.notices) for n in own]
+        rows, *others = problem.domain.cells
+        ends = np.unique(even_ends(rows, 2 * ranks.size)).tolist()
+        slabs = [(slice(*pair), *(slice(0, n) for n in others)) for pair in pairwise(ends)]
+
+        def parts() -> Iterator[Start]:
+            return (load_start(problem, False, None, slab, Report()) for slab in slabs)
+
+        with blaming(self.run.origin):
+            return ranks.gather(digest_of(parts) if ranks.is_root else "")[0]
 
     def forget_data(self) -> None:
         """Free the initial data, once the solver has them."""

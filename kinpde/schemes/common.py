@@ -85,7 +85,12 @@ class ParticleRecipe(Recipe):
     def check(self, problem: Problem) -> None:
         super().check(problem)
         memory.require(80.0 * math.prod(problem.domain.cells), "domain.cells", problem.domain.cells)
-        memory.require(float(self.bytes_each * self.particles), "solver.particles", self.particles)
+        each = 4 + self.bytes_each / (world().size if self.is_divided(problem) else 1)
+        memory.require(each * self.particles, "solver.particles", self.particles)
+
+    def is_divided(self, problem: Problem) -> bool:
+        """Whether each rank holds only its share of the particles."""
+        return False
 
     def count_crossings(self, state: ParticleState, problem: Problem) -> None:
         """Displacements need them, if every frame keeps the particles."""

@@ -62,6 +62,9 @@ class Aligning(ParticleRecipe):
             )
             raise refuse("solver.dt", self.dt, reason)
 
+    def is_divided(self, problem: Problem) -> bool:
+        return True
+
     def check_ranks(self, problem: Problem, size: int) -> None:
         from kinpde.particles.flocks.spread import room_in_radii
 
@@ -104,8 +107,10 @@ class Aligning(ParticleRecipe):
         start, empty = setting.start, False
         if feeds and isinstance(start, Fields) and not start.density.any():
             start, empty = replace(start, density=start.density + 1), True
-        planes, mass = flock_sample(start, problem, box, self.particles)
-        state = (LawFlock if law else Flock)(domain, box, radius, planes, mass, problem.seed)
+        planes, mass = flock_sample(start, problem, box, self.particles, setting.ranks)
+        state = (LawFlock if law else Flock)(
+            domain, box, radius, planes, mass, problem.seed, setting.ranks
+        )
         if feeds and not isinstance(start, Sample):
             # In a box that is yet to fill, `particles` is how many it will hold.
             times = np.linspace(0, problem.frames()[-1], 33)
@@ -113,11 +118,8 @@ class Aligning(ParticleRecipe):
             full = entering * math.prod(domain.sides)
             if empty or mass < _NEARLY_EMPTY * full:
                 state.thin_out(full or mass, mass * (not empty))
-        if setting.ranks.size > 1:
-            state.distribute(setting.ranks)
         solver = Solver(state, [], "strang")
-        if setting.ranks.size == 1 or OPEN not in box.kinds:
-            self.count_crossings(state, problem)
+        self.count_crossings(state, problem)
         # By default a step also resolves strong noise, and crosses at most half a neighbourhood.
         fine = min(_DEFAULT_STEP * model.alignment_time, (radius or math.inf) / 2)
         if law and isinstance(state, LawFlock):

@@ -61,7 +61,12 @@ def restore(result: Path, solver: Solver, clock: Clock, ranks: Ranks) -> None:
     """
     state = solver.state
     with reading(checkpoint_of(result)) as file:
-        state.prepare({name: dataset.shape for name, dataset in file.items()}, clock)
+        shapes = {name: dataset.shape for name, dataset in file.items()}
+        for name, variable in state.snapshot().items():
+            if name in shapes and variable.split and variable.axes[0] == "particle":
+                own = ranks.share(shapes[name][0])
+                shapes[name] = (own.stop - own.start, *shapes[name][1:])
+        state.prepare(shapes, clock)
         for name, variable in state.snapshot().items():
             if name not in file:
                 continue

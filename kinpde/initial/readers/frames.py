@@ -16,13 +16,16 @@ from kinpde.store.reader import Result
 class _StoredRows:
     result: Result
     frame: int
+    block: tuple[slice, ...]
 
     def __getitem__(self, rows: slice) -> np.ndarray:
-        if "x" not in self.result:
+        if not self.block:
             return self.result.read("f", self.frame)[None]
-        f = self.result.read("f", self.frame, rows)
+        own = range(self.block[0].start, self.block[0].stop)[rows]
+        cells = slice(own.start, own.stop), *self.block[1:]
+        f = self.result.read("f", self.frame, *cells)
         if "open_fraction" in self.result:
-            f = (f.T / np.maximum(self.result.read("open_fraction", rows), 1e-300).T).T
+            f = (f.T / np.maximum(self.result.read("open_fraction", *cells), 1e-300).T).T
         return f
 
 
@@ -45,9 +48,16 @@ def chosen_frame(times: np.ndarray, initial: File) -> int:
 
 
 def from_frame(
-    result: Result, initial: File, domain: Domain, for_particles: bool
+    result: Result,
+    initial: File,
+    domain: Domain,
+    for_particles: bool,
+    block: tuple[slice, ...] = (),
 ) -> Fields | Sample:
-    """The stored particles or f where they can be used, and otherwise density and flux."""
+    """The stored particles or f where they can be used, and otherwise density and flux.
+
+    Only the cells under a `block` of the domain are read, if one is given.
+    """
     if "density" not in result:
         raise InputError("holds no density to start from")
     frame, source = chosen_frame(result.time, initial), Domain(**result.case["domain"])
@@ -61,18 +71,22 @@ def from_frame(
     if usable and "position" in result and (sample := _stored_particles(result, frame)):
         sample.mass = initial.mass or sample.mass
         return sample
+    _require_cover(source, domain)
     f, same_grid = None, same_box and source.cells == domain.cells
-    if "f" in result and same_grid and np.isfinite(_StoredRows(result, frame)[:1]).all():
-        axes = {name: result[name] for name in result.axes["f"][1 + domain.ndim :]}
-        f = Distribution(_StoredRows(result, frame), axes)
-    density, flux = result.read("density", frame), result.read("flux", frame)
-    if "speed" in result:  # A start needs the headings alone.
-        flux = flux / np.maximum(result.read("speed", frame), 1e-300)[..., None]
-    nematic = "nematic" in result and not f
-    fields = measured_fields(density, result.read("nematic", frame) if nematic else flux, f)
-    fields = onto_domain(fields, source, domain)
+    wanted = block or tuple(slice(0, count) for count in domain.cells)
+    rows = _StoredRows(result, frame, wanted)
+    if "f" in result and same_grid and np.isfinite(rows[:1]).all():
+        f = Distribution(rows, {k: result[k] for k in result.axes["f"][1 + domain.ndim :]})
+    new = _edges(domain, wanted)
+    under = wanted if same_grid else tuple(map(_cells_under, source.edges(), new))
+    old, nematic = _edges(source, under), "nematic" in result and not f
+    order = result.read("nematic" if nematic else "flux", frame, *under)
+    if "speed" in result and not nematic:  # A start needs the headings alone.
+        order = order / np.maximum(result.read("speed", frame, *under), 1e-300)[..., None]
+    fields = measured_fields(result.read("density", frame, *under), order, f)
+    fields = replace(fields if same_grid else _regridded(fields, old, new), block=block)
     if "open_fraction" in result:  # A start holds the density in the open part of each cell.
-        fraction = regrid(result["open_fraction"], source.edges(), domain.edges())
+        fraction = regrid(result.read("open_fraction", *under), old, new)
         fields.density = fields.density / np.where(fraction > 0, fraction, np.inf)
     if not nematic:
         return fields
@@ -103,19 +117,32 @@ def _covers(outer: Domain, inner: Domain) -> bool:
     )
 
 
-def onto_domain(fields: Fields, source: Domain, domain: Domain) -> Fields:
-    """Fields on the case's grid, with density and flux conserved."""
+def _edges(domain: Domain, block: tuple[slice, ...]) -> list[np.ndarray]:
+    return [x[part.start : part.stop + 1] for x, part in zip(domain.edges(), block, strict=True)]
+
+
+def _cells_under(old: np.ndarray, new: np.ndarray) -> slice:
+    first, last = np.searchsorted(old, new[0], "right") - 1, np.searchsorted(old, new[-1])
+    return slice(max(0, int(first)), min(int(last), len(old) - 1))
+
+
+def _require_cover(source: Domain, domain: Domain) -> None:
     if not _covers(source, domain):
         raise InputError(
             f"covers {source.lower} to {source.upper}, which leaves out part of the domain "
             f"{domain.lower} to {domain.upper}"
         )
+
+
+def _regridded(fields: Fields, old: list[np.ndarray], new: list[np.ndarray]) -> Fields:
+    flux = fields.density[..., None] * fields.heading
+    moved = measured_fields(regrid(fields.density, old, new), regrid(flux, old, new))
+    return replace(moved, measured=fields.measured)
+
+
+def onto_domain(fields: Fields, source: Domain, domain: Domain) -> Fields:
+    """Fields on the case's grid, with density and flux conserved."""
+    _require_cover(source, domain)
     if source.cells == domain.cells and _covers(domain, source):
         return fields
-    density, flux = (
-        regrid(values, source.edges(), domain.edges())
-        for values in (fields.density, fields.density[..., None] * fields.heading)
-    )
-    moved = measured_fields(density, flux)
-    moved.measured = fields.measured
-    return moved
+    return _regridded(fields, source.edges(), domain.edges())

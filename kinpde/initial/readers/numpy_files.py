@@ -1,5 +1,7 @@
 """NumPy's files: an archive by the names of its arrays, and a single array by its shape."""
 
+import math
+import struct
 import tokenize
 import zipfile
 import zlib
@@ -19,6 +21,8 @@ from kinpde.initial.start import Fields, Sample
 from kinpde.models.initial import File
 from kinpde.models.problem import Problem
 
+_WORTH_MAPPING = 2**20  # bytes
+_FIELDS = ("density", "angle", "elevation", "flux", "f")
 _DAMAGE = (OSError, ValueError, EOFError, MemoryError, RuntimeError, SyntaxError, TypeError)
 
 
@@ -28,7 +32,7 @@ def load(path: Path) -> Any:
         loaded = np.load(path, mmap_mode="r", allow_pickle=False)
         if not isinstance(loaded, np.ndarray):
             with loaded:
-                return {name.lower(): np.asarray(loaded[name]) for name in loaded.files}
+                return {name.lower(): _member(path, loaded, name) for name in loaded.files}
     except (*_DAMAGE, zipfile.BadZipFile, zlib.error, tokenize.TokenError) as error:
         raise InputError(f"is not a readable NumPy file of plain arrays ({error})") from None
     return (
@@ -36,6 +40,26 @@ def load(path: Path) -> Any:
         if loaded.dtype.names
         else loaded
     )
+
+
+def _member(path: Path, archive: Any, name: str) -> np.ndarray:
+    """A large array that is stored without compression is mapped, so that it is read in parts."""
+    entry = archive.zip.NameToInfo.get(f"{name}.npy")
+    if not entry or entry.compress_type or entry.file_size < _WORTH_MAPPING:
+        return np.asarray(archive[name])
+    with archive.zip.open(entry) as member:
+        if np.lib.format.read_magic(member) != (1, 0):
+            return np.asarray(archive[name])
+        shape, by_columns, kind = np.lib.format.read_array_header_1_0(member)
+        header = member.tell()
+        while member.read(_WORTH_MAPPING):  # At its end, zipfile checks the CRC.
+            pass
+    with path.open("rb") as file:
+        file.seek(entry.header_offset + 26)  # The zip format has two lengths here, and then those.
+        offset = entry.header_offset + 30 + sum(struct.unpack("<HH", file.read(4))) + header
+    if kind.hasobject:
+        return np.asarray(archive[name])
+    return np.memmap(path, kind, "r", offset, shape, "F" if by_columns else "C")
 
 
 def as_table(loaded: Any, initial: File) -> Table:
@@ -56,8 +80,13 @@ def as_table(loaded: Any, initial: File) -> Table:
     return ArrayTable(interpret(list(columns), initial.columns, 0), list(columns.values()))
 
 
-def from_numpy(path: Path, problem: Problem, report: Report) -> Fields | Sample:
-    """Arrays on the case's own cells are taken as they are. Others go the way of a table."""
+def from_numpy(
+    path: Path, problem: Problem, report: Report, block: tuple[slice, ...] = ()
+) -> Fields | Sample:
+    """Arrays on the case's own cells are taken as they are. Others go the way of a table.
+
+    Of mapped arrays only a `block` of cells is read, if one is given.
+    """
     initial, loaded = problem.initial, load(path)
     assert isinstance(initial, File)
     if initial.columns or (
@@ -74,6 +103,14 @@ def from_numpy(path: Path, problem: Problem, report: Report) -> Fields | Sample:
         *np.ravel(arrays.get("time", 0))[:1],
     ):
         raise InputError("holds one frame, so initial.frame and initial.time cannot choose another")
+    domain, fields = problem.domain, {k: v for k, v in arrays.items() if k in _FIELDS and v.ndim}
+    mapped = all(
+        isinstance(values, np.memmap) and list(values.shape[: domain.ndim]) == domain.cells
+        for values in fields.values()
+    )
+    if block := block if fields and mapped and "position" not in arrays else ():
+        arrays |= {name: values[block] for name, values in fields.items()}
+        domain = domain.model_copy(update={"cells": [part.stop - part.start for part in block]})
     for name in {"angle", "elevation"} & {*arrays}:
         if arrays[name].dtype.kind in "fiu":
             arrays[name] = radians(arrays[name], name, initial.angle_unit, report)
@@ -83,11 +120,18 @@ def from_numpy(path: Path, problem: Problem, report: Report) -> Fields | Sample:
     if initial.angle is not None and not {"angle", "flux", "velocity"} & set(arrays):
         arrays["angle"] = np.array(initial.angle)
     arrays |= {} if initial.mass is None else {"mass": np.array(initial.mass)}
-    start = from_arrays(arrays, problem.domain, problem.components)
+    try:
+        start = from_arrays(arrays, domain, problem.components)
+    except InputError:
+        if block:  # The whole file gives the true indices.
+            from_numpy(path, problem, report)
+        raise
+    if isinstance(start, Fields):
+        start.block = block
     what = (
         f"{len(start.position)} agents"
         if isinstance(start, Sample)
-        else f"{start.density.size} cells"
+        else f"{math.prod(problem.domain.cells)} cells"
     )
     report.line = f"{what}; arrays {', '.join(name for name in arrays if name in NAMES)}"
     return start
@@ -104,7 +148,17 @@ def _on_other_cells(arrays: dict[str, Any], problem: Problem) -> dict[str, Any] 
     if not given:
         return None
     shape = arrays["density"].shape if "density" in arrays else arrays["f"].shape[:-1]
+    tolerance = min(domain.spacing) / 20
+
+    def lie_at(centres: dict[str, np.ndarray]) -> bool:
+        return list(shape) == domain.cells and all(
+            np.abs(scale * x - centres[axis]).max() < tolerance for axis, x in given.items()
+        )
+
     if all(x.ndim == 1 for x in given.values()) and len(shape) > 1:
+        centres = domain.centres()
+        if all(x.shape == centres[axis].shape for axis, x in given.items()) and lie_at(centres):
+            return None
         lines = [given.get(axis, centres / scale) for axis, centres in domain.centres().items()]
         grids = np.meshgrid(*lines, indexing="ij")
         given = dict(
@@ -112,11 +166,7 @@ def _on_other_cells(arrays: dict[str, Any], problem: Problem) -> dict[str, Any] 
         )
     if any(x.shape != shape for x in given.values()):
         raise InputError(f"its coordinates do not fit the shape {shape} of its values")
-    centres = dict(zip(domain.axes, domain.points(), strict=True))
-    tolerance = min(domain.spacing) / 20
-    if list(shape) == domain.cells and all(
-        np.abs(scale * x - centres[a]).max() < tolerance for a, x in given.items()
-    ):
+    if lie_at(domain.variables()):
         return None
     if "f" in arrays:
         raise InputError("holds f on other cells than the case's; give the case those cells")

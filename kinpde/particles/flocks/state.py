@@ -10,7 +10,7 @@ from kinpde.compute import threads
 from kinpde.compute.jit import inline
 from kinpde.compute.lanes import WIDTH, Lanes, load, padded, store
 from kinpde.compute.memory import aligned_zeros
-from kinpde.compute.ranks import Ranks
+from kinpde.compute.ranks import SERIAL, Ranks
 from kinpde.core.splitting import Clock, Variable, diagnostics
 from kinpde.domain.box import Domain
 from kinpde.particles.box import OPEN, REFLECT, Box, confine
@@ -44,18 +44,22 @@ class Flock(ParticleState):
         planes: np.ndarray,
         mass: float,
         seed: int,
+        ranks: Ranks = SERIAL,
     ) -> None:
-        super().__init__(domain, mass, planes.shape[1], seed)
-        self._radius = radius
-        self._spread: Spread | None = None
+        super().__init__(domain, mass, ranks.sum(planes.shape[1]), seed)
+        self.ranks, self._radius = ranks, radius
+        # The particles find their blocks when they are first sorted.
+        self._spread = (
+            Spread(box, domain.ndim, radius, ranks) if radius and ranks.size > 1 else None
+        )
         self.box, self.dimensions = box, len(box.sides)
         self.has_curvature = len(planes) == 2 * self.dimensions + 2
-        self._cells = CellList(box, radius, planes.shape[1]) if radius else None
+        self._cells = CellList(box, radius, max(1, planes.shape[1])) if radius else None
         self.planes, self.count = np.empty((len(planes), 0)), 0
         self.sums = np.empty((self.dimensions, 0))
         self.append(planes)
         # How many particles there have ever been, and how many have left.
-        self.ledger = np.array([self.count, 0])
+        self.ledger = np.array([self._initial_count, 0])
         self.reservoirs: dict[str, np.ndarray] = {}
 
     @property
@@ -72,16 +76,12 @@ class Flock(ParticleState):
         """Each particle's row in stored frames."""
         return self.planes[-1, : self.count].astype(np.int64)
 
+    @property
+    def stored_rows(self) -> int:
+        return int(self.ledger[0])
+
     def identities_of(self, rows: np.ndarray) -> np.ndarray:
         return self.planes[-1, rows].astype(np.int64)
-
-    def distribute(self, ranks: Ranks) -> None:
-        """Keep this rank's share. The particles find their blocks when they are next sorted."""
-        own, self.ranks = self.planes[:, : self.count], ranks
-        self.planes, self.count = own[:, :0], 0
-        self.admit(own)
-        if self._radius:
-            self._spread = Spread(self.box, self.domain.ndim, self._radius, ranks)
 
     def admit(self, planes: np.ndarray) -> None:
         """Add particles that all ranks have drawn alike."""
@@ -114,8 +114,9 @@ class Flock(ParticleState):
     def thin_out(self, full_mass: float, mass: float) -> None:
         """Let all that were drawn weigh `full_mass`, and keep as many as weigh `mass`."""
         self.initial_mass[...] = full_mass
-        self.count = round(mass / self.weight)
-        self.start, self.ledger[:] = np.array([self.count]), (max(1, self.count), not self.count)
+        kept = round(mass / self.weight)
+        self.count = int((self.identities < kept).sum())
+        self.start, self.ledger[:] = np.array([kept]), (max(1, kept), not kept)
 
     def count_neighbours_too(self) -> None:
         """Give `sums` one more row, for the number of neighbours."""
@@ -224,20 +225,9 @@ class Flock(ParticleState):
 
     def by_identity(self, values: np.ndarray) -> Variable:
         """One row for every particle there has been; those that have left are NaN."""
-        ranks, identities, axes = self.ranks, self.identities, ("particle", "component")
-        ends = np.arange(ranks.size + 1) * self.ledger[0] // ranks.size
-        first, last = ends[ranks.rank : ranks.rank + 2].tolist()
-        rows = np.full((last - first, *values.shape[1:]), np.nan)
-        if ranks.size == 1:
-            rows[identities] = values
-            return Variable(axes[: values.ndim], rows)
-        table, owners = np.c_[identities, values], np.searchsorted(ends, identities, "right") - 1
-        for part in ranks.deliver(
-            {rank: table[owners == rank] for rank in np.unique(owners).tolist()}
-        ):
-            part = part.reshape(-1, table.shape[1])
-            rows[part[:, 0].astype(int) - first] = part[:, 1:].reshape(-1, *rows.shape[1:])
-        return Variable(axes[: values.ndim], rows, (slice(first, last),))
+        rows = self.ranks.in_order(self.identities, values, self.stored_rows)
+        split = (self.ranks.share(self.stored_rows),) * (self.ranks.size > 1)
+        return Variable(("particle", "component")[: values.ndim], rows, split)
 
     def snapshot(self) -> dict[str, Variable]:
         split: tuple[slice, ...] = ()
@@ -255,7 +245,7 @@ class Flock(ParticleState):
 
     def prepare(self, shapes: Mapping[str, tuple[int, ...]], clock: Clock) -> None:
         super().prepare(shapes, clock)
-        self._resize(len(range(self.ranks.rank, shapes["planes"][0], self.ranks.size)))
+        self._resize(shapes["planes"][0])
         self.start = np.zeros(1, int) if "start" in shapes else None
 
 
