@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import linalg, stats
+from scipy import linalg, spatial, stats
 
 from kinpde.particles.swarms.topological import Neighbourhoods
 from kinpde.particles.swarms.twin import brute_force
@@ -35,6 +35,24 @@ def test_the_partner_is_uniform_over_the_k_nearest(name, subsample, k):
             freedom + len(counts) - 1,
         )
     assert abs(statistic - freedom) < 4 * np.sqrt(2 * freedom)
+
+
+@pytest.mark.parametrize("dimensions", [1, 2, 3])
+@pytest.mark.parametrize("scale", [1e-100, 1.0, 1e80])
+def test_partners_have_uniform_ranks_at_any_scale(dimensions, scale):
+    rng, count, k = np.random.default_rng(dimensions), 30_000, 25
+    x = rng.standard_cauchy((count, dimensions)) * rng.choice([1e-6, 1.0], (count, 1))
+    x[:300] += 1e9
+    state, near = state_at(scale * x), Neighbourhoods(count, k / 2000, 2000)
+    near.advance(state, 0.0)
+    near.draw(state, partners := np.empty(count, np.int32))
+    chosen = near.tree.agents
+    assert abs((chosen < 300).sum() - 20) <= 2
+    listed = chosen[spatial.KDTree(x[chosen]).query(x, k + 1)[1]]
+    others = listed != np.arange(count)[:, None]
+    ranks = (np.cumsum(others, axis=1) - 1)[others & (listed == partners[:, None])]
+    assert (len(ranks), ranks.max()) == (count, k - 1)
+    assert stats.chisquare(np.bincount(ranks)).pvalue > 1e-4
 
 
 def test_the_microscopic_step_matches_numpy():

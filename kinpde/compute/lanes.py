@@ -188,6 +188,10 @@ def _any(builder: Any, mask: Any) -> Any:
     return builder.icmp_unsigned("!=", bits, bits.type(0))
 
 
+def _count(builder: Any, mask: Any) -> Any:
+    return builder.zext(builder.ctpop(builder.bitcast(mask, ir.IntType(WIDTH))), ir.IntType(64))
+
+
 def _estrin(builder: Any, x: Any, terms: list[Any]) -> Any:
     """Estrin's scheme, whose chain of dependent operations is far shorter than Horner's."""
     while len(terms) > 1:
@@ -230,6 +234,7 @@ floor = _function(_llvm("floor"))
 total = _function(_reduction(ir.IRBuilder.fadd), types.float64)
 smallest = _function(_reduction(_select("<")), types.float64)
 any_lane = _function(_any, types.boolean)
+lanes_set = _function(_count, types.int64)
 polynomial = _function(_estrin)  # polynomial(x, coefficients), constant term first
 power_of_two = _function(_power_of_two)  # 2ⁿ for whole n
 binary_exponent = _function(_exponent)  # ⌊log₂ x⌋ for x > 0

@@ -8,7 +8,6 @@ from scipy.spatial import distance
 
 from kinpde.particles.neighbours.kdtree import build as build_tree
 from kinpde.particles.neighbours.kdtree import nearest, new_search
-from kinpde.particles.neighbours.smoothing import gaussian_mean
 from kinpde.particles.swarms.twin import brute_force
 from kinpde.verify.checks import SIGMAS, Measurement, check, order, small, study
 from kinpde.verify.harness import solve
@@ -73,15 +72,19 @@ def leader_fraction() -> Iterator[Measurement]:
 
 @check
 def gaussian_densities() -> Iterator[Measurement]:
-    rng = np.random.default_rng(2)
-    for dimensions in (1, 2, 3):
-        # So many pairs that binning is the cheaper way; a few places need a grid of their own.
-        places, errors = rng.uniform(-1, 1, (1500, dimensions)), []
-        places[:3] += 1e4
-        for points in (rng.normal(size=(4000, dimensions)), np.full((4000, dimensions), 0.123)):
-            exact = np.exp(-distance.cdist(places, points, "sqeuclidean") / 0.8**2).mean(axis=1)
-            errors.append(gaussian_mean(places, points, 0.8) - exact)
-        yield small(f"binned against summed in {dimensions}D", np.array(errors), 0.005 * dimensions)
+    """Followers in 20 places switch in one step as the summed concentration of leaders says."""
+    rng, each = np.random.default_rng(2), 4000
+    places, leaders = rng.uniform(-2, 2, (20, 2)), rng.normal(size=(4000, 2))
+    x, label = np.r_[np.repeat(places, each, axis=0), leaders], np.repeat([0, 1], [20 * each, 4000])
+    rates = {"kind": "density", "to_leader": 90, "to_follower": 0, "width": 1.5}
+    changes = {"model.leaders.switching": rates, "model.topological_mass": None}
+    start = {"position": x, "velocity": 0 * x, "label": label}
+    found = solve("leaders_free", "nanbu", 0.01, changes, lambda *_: start)["label"][:-4000]
+    exact = 0.9 * (
+        1 - np.exp(-distance.cdist(places, leaders, "sqeuclidean") / 1.5**2).mean(axis=1)
+    )
+    errors = (found.reshape(20, -1).mean(axis=1) - exact) / np.sqrt(exact * (1 - exact) / each)
+    yield small("switches against the summed concentration, in standard errors", errors, SIGMAS)
 
 
 @study

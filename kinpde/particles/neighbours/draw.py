@@ -4,7 +4,9 @@ The distance r(x) to the k-th nearest point is 1-Lipschitz. So agents within δ 
 all their neighbours within r(c) + 2δ of it, and can share that list of candidates. Each agent
 draws candidates until one has fewer than k others before it. For an agent e from the centre, a
 candidate nearer than r(c) − e is accepted and one beyond r(c) + e refused without counting. For
-the others, only the ring of candidates that could lie on either side needs to be counted.
+the others, only the rings of candidates that could lie on either side need to be counted.
+
+A group draws in rounds, and sorts its agents by outcome, since no branch could predict that.
 """
 
 import math
@@ -12,278 +14,283 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kinpde.compute import threads
 from kinpde.compute.jit import inline, kernel, leaf, nested
-from kinpde.compute.lanes import WIDTH, fma, load, splat, total, where
+from kinpde.compute.lanes import WIDTH, fma, lanes_set, load, prefetch
 from kinpde.compute.ranks import SERIAL, Ranks
-from kinpde.compute.streams import below, bits, substream
+from kinpde.compute.streams import below, bits, quick_bits, substream
 from kinpde.compute.teamwork import share_rows
-from kinpde.particles.neighbours.cells import counting_sort
+from kinpde.particles.neighbours.groups import Groups, corners, grouped
 from kinpde.particles.neighbours.kdtree import (
     SAFETY,
     Point,
     Search,
     Tree,
     as_triple,
-    candidates,
     nearest,
     new_search,
-    select,
 )
+from kinpde.particles.neighbours.rings import SQUARE, Ball, Rings, list_rings, new_rings, ring_of
 
-_AGENTS_PER_GROUP = 64  # Fewer would not repay the search for their candidates.
-_RINGS = 64
+_FEWEST = 96  # agents in a group; fewer would not repay the search for their candidates
+_GROUPS_PER_BALL = 16
+_CHAIN = 16  # groups that take their guesses from one another, and so share a thread
+_MOST_TIES = 8  # After so many, an agent is left to `_draw_from_lists`.
+_LEFT = -1
+# Columns of what a group knows of each agent, after its offset from the centre
+_APART, _SURE, _HOPELESS, _SQUARE = 3, 4, 5, 6
+_AGENT, _STREAM, _LIMIT, _CHOICE, _FIRST, _LAST, _TIES = range(7)
+_REFUSED, _DOUBTFUL = 0, 1  # verdicts; 2 is acceptance
+
+
+def groups_for(x: np.ndarray, members: int, finest: int | None = None) -> Groups:
+    """Groups that are small beside a ball of so many of the agents at x."""
+    most = max(_FEWEST, members // _GROUPS_PER_BALL)
+    return grouped(x, most, min(4 * most, finest or 4 * most))
 
 
 def draw_neighbours(
-    x: np.ndarray, tree: Tree, k: int, key: int, partners: np.ndarray, team: Ranks = SERIAL
+    x: np.ndarray,
+    tree: Tree,
+    k: int,
+    key: int,
+    partners: np.ndarray,
+    groups: Groups | None = None,
+    team: Ranks = SERIAL,
 ) -> None:
     """Fill `partners` with one neighbour for each agent at x (agent, axis)."""
-    count = len(x)
-    # Agents are grouped by the node that holds them, at a depth where nodes are small beside r.
-    wanted = min(len(tree.spans) / 2, 28 * len(tree.agents) / k, count / _AGENTS_PER_GROUP)
-    depth = int(math.log2(max(1, wanted)))
-    starts, (order, drawn) = np.empty(2**depth + 1, np.int32), np.empty((2, count), np.int32)
-    threads.share(_descend, count, 1.5 * depth * count, x, tree, depth, partners)
-    counting_sort(partners, starts, order)
-    arguments = x, tree, k, starts, order, key, drawn
-    share_rows(team, drawn, _draw_in_groups, 2**depth, 250.0 * count, *arguments, starts=starts)
-    partners[order] = drawn  # Threads that scattered these would fight over cache lines.
+    order, starts = groups or groups_for(x, k * len(x) // len(tree.agents))
+    drawn, chains = np.empty(len(x), np.int32), np.r_[starts[:-1:_CHAIN], len(x)]
+    largest = int(np.diff(starts).max())
+
+    def draw(start: int, stop: int) -> None:
+        members, pending, doubtful, verdicts = np.empty((4, largest + 1), np.uint32)
+        work = _Work(
+            np.empty((largest, x.shape[1])),
+            np.empty((largest, 8)),
+            np.empty((largest, 8), np.int64),
+            members,
+            pending,
+            doubtful,
+            verdicts,
+            np.empty((64, 2), np.int64),
+        )
+        own = starts[start * _CHAIN : stop * _CHAIN + 1]
+        _draw_in_groups(x, tree, k, order, own, key, new_rings(tree), work, drawn)
+
+    work = 100.0 * len(x) * bool(_draw_in_groups.overloads)
+    share_rows(team, drawn, draw, len(chains) - 1, work, starts=chains)
+    if drawn.min() == _LEFT:
+        _draw_from_lists(x, tree, k, order, key, new_search(tree), drawn)
+    _scatter(drawn, order, partners)  # Threads that did this would fight over cache lines.
+
+
+class _Work(NamedTuple):
+    local: np.ndarray  # the group's positions
+    reals: np.ndarray
+    integers: np.ndarray
+    members: np.ndarray
+    pending: np.ndarray
+    doubtful: np.ndarray
+    verdicts: np.ndarray
+    stack: np.ndarray
 
 
 @leaf
-def _descend(
-    start: int, stop: int, x: np.ndarray, tree: Tree, depth: int, groups: np.ndarray
-) -> None:
-    axes, cuts = tree.axes, tree.cuts
-    for first in range(start, stop, 128):
-        nodes, points = groups[first : min(first + 128, stop)], x[first:]
-        nodes[:] = 1
-        for _ in range(depth):  # Level by level, so that the agents' chains of loads overlap.
-            for n in range(len(nodes)):
-                node = np.uint32(nodes[n])
-                nodes[n] = 2 * node + (points[n, np.uint32(axes[node])] >= cuts[node])
-        for n in range(len(nodes)):
-            nodes[n] -= 2**depth
+def _scatter(values: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
+    for n in range(len(values)):
+        out[np.uint32(places[n])] = values[n]
 
 
 @inline
-def _distance2(points: np.ndarray, n: int, at: Point) -> float:
+def _square_to(points: np.ndarray, n: int, at: Point) -> float:
     x, y, z = points[0, n] - at[0], points[1, n] - at[1], points[2, n] - at[2]
     return x * x + y * y + z * z
 
 
-class _Ball(NamedTuple):
-    """What is known about the neighbours of a group's centre."""
-
-    centre: Point
-    reach: float  # δ, the distance to the group's furthest agent
-    inner: float  # r_k
-    outer: float  # r_(k+1)
-    scale: float  # rings per unit length
-    k: int
-
-
-class _Candidates(NamedTuple):
-    """A group's candidates, sorted into rings of equal width about its centre."""
-
-    points: np.ndarray
-    agents: np.ndarray
-    starts: np.ndarray  # of each ring
-    rings: np.ndarray  # work space for sorting
-    order: np.ndarray
-    solid: bool  # whether there is a third axis
-
-
 @inline
-def _ring(distance: float, scale: float) -> int:
-    return int(min(max(distance * scale, 0.0), _RINGS - 1))
-
-
-@inline
-def _sort_into_rings(
-    tree: Tree, search: Search, count: int, scale: float, into: _Candidates
-) -> None:
-    for n in range(count):
-        into.rings[n] = _ring(math.sqrt(search.squares[n]), scale)
-    counting_sort(into.rings[:count], into.starts, into.order)
-    for n in range(count):
-        point = search.found[into.order[n]]
-        into.agents[n] = tree.agents[point]
-        for axis in range(3):
-            into.points[axis, n] = tree.points[axis, point]
-    into.points[:, count : count + WIDTH] = np.inf
-
-
-@inline
-def _is_neighbour(
-    listed: _Candidates, span: tuple[int, int], choice: int, at: Point, agent: int, k: int
-) -> bool:
-    """Whether fewer than k candidates, the agent itself aside, come before the chosen one.
+def _count_closer(
+    points: np.ndarray, span: tuple[int, int], at: Point, square: float, slack: float
+) -> tuple[int, int]:
+    """How many are surely closer than a squared distance, and how many may be.
 
     Those before `span` are known to be closer, and those after it to be further.
     """
-    points, agents = listed.points, listed.agents
-    square, closer, within = _distance2(points, choice, at), splat(0.0), splat(0.0)
-    for n in range(span[0], span[1], WIDTH):
-        x, y = load(points, (0, n)) - at[0], load(points, (1, n)) - at[1]
-        squares = fma(x, x, y * y)
-        if listed.solid:
-            z = load(points, (2, n)) - at[2]
-            squares = fma(z, z, squares)
-        closer += where(squares < square * (1 - SAFETY), 1.0, 0.0)
-        within += where(squares <= square * (1 + SAFETY), 1.0, 0.0)
-    if span[0] + total(within) <= k:
-        return True
-    if span[0] + total(closer) > k:
-        return False
-    before = 0  # Ties, or the agent itself, may decide.
-    for n in range(span[1]):
-        other = _distance2(points, n, at)
-        earlier = other < square or (other == square and agents[n] < agents[choice])
-        before += earlier and agents[n] != agent
+    # |p − a|² = |p|² − 2 a·p + |a|²
+    first, last = span[0] & -WIDTH, span[1]  # Aligned loads are twice as quick.
+    level = square - (at[0] ** 2 + at[1] ** 2 + at[2] ** 2)
+    surely = perhaps = first
+    for n in range(first, last, WIDTH):
+        value = fma(-2 * at[0], load(points, (0, n)), load(points, (SQUARE, n)))
+        value = fma(-2 * at[1], load(points, (1, n)), value)
+        value = fma(-2 * at[2], load(points, (2, n)), value) if at[2] else value
+        surely += lanes_set(value < level - slack)
+        perhaps += lanes_set(value <= level + slack)
+    return surely, perhaps
+
+
+@nested
+def _comes_early(tree: Tree, places: np.ndarray, place: int, at: Point, agent: int, k: int) -> bool:
+    """Whether fewer than k come before a point, where ties or the agent itself may decide."""
+    square, chosen, before = _square_to(tree.points, place, at), tree.agents[place], 0
+    for other in places:
+        theirs, name = _square_to(tree.points, other, at), tree.agents[other]
+        before += (theirs < square or (theirs == square and name < chosen)) and name != agent
     return before < k
 
 
 @inline
-def _draw_one(listed: _Candidates, ball: _Ball, at: Point, agent: int, key: int) -> int:
-    offset = math.sqrt(_apart(at, ball.centre)) + SAFETY * (ball.outer + ball.reach)
-    sure, hopeless = max(0.0, ball.inner - offset) ** 2, (ball.outer + offset) ** 2
-    scale, k = ball.scale, ball.k
-    count, attempt = listed.starts[_ring(ball.outer + 2 * offset, scale) + 1], 0
-    while True:
-        choice = below(bits(key, attempt), count)
-        square, attempt = _distance2(listed.points, choice, at), attempt + 1
-        if square > hopeless or listed.agents[choice] == agent:
-            continue
-        if square < sure:
-            return listed.agents[choice]
-        inner, outer = (
-            _ring(math.sqrt(square) - offset, scale),
-            _ring(math.sqrt(square) + offset, scale),
-        )
-        if _is_neighbour(
-            listed, (listed.starts[inner], listed.starts[outer + 1]), choice, at, agent, k
-        ):
-            return listed.agents[choice]
-        hopeless = square  # Whatever is further cannot be a neighbour either.
-
-
-@inline
-def _bounds(points: np.ndarray, members: np.ndarray) -> tuple[Point, float, int]:
-    """The middle of the members' bounding box, their largest distance from it, its longest axis."""
-    low = high = as_triple(points[members[0]])
-    for member in members:
-        x, y, z = as_triple(points[member])
-        low = min(low[0], x), min(low[1], y), min(low[2], z)
-        high = max(high[0], x), max(high[1], y), max(high[2], z)
-    centre = 0.5 * (low[0] + high[0]), 0.5 * (low[1] + high[1]), 0.5 * (low[2] + high[2])
-    sides, reach = (high[0] - low[0], high[1] - low[1], high[2] - low[2]), 0.0
-    for member in members:
-        reach = max(reach, _apart(as_triple(points[member]), centre))
-    longest = 0 if sides[0] >= max(sides[1], sides[2]) else 1 if sides[1] >= sides[2] else 2
-    return centre, math.sqrt(reach), longest
-
-
-@inline
-def _apart(a: Point, b: Point) -> float:
-    return (a[0] - b[0]) ** 2 + (a[1] - b[1]) ** 2 + (a[2] - b[2]) ** 2
-
-
-@kernel
-def _draw_in_groups(
-    start: int,
-    stop: int,
-    x: np.ndarray,
-    tree: Tree,
-    k: int,
-    starts: np.ndarray,
-    order: np.ndarray,
-    key: int,
-    drawn: np.ndarray,
-) -> None:
-    """drawn[n] becomes the partner of agent order[n]."""
-    search, size = new_search(tree), len(tree.agents) + WIDTH
-    rings, order_work, ring_starts = (
-        np.empty(size, np.int32),
-        np.empty(size, np.int32),
-        np.empty(_RINGS + 1, np.int32),
-    )
-    listed = _Candidates(
-        np.empty((3, size)),
-        np.empty(size, np.int64),
-        ring_starts,
-        rings,
-        order_work,
-        x.shape[1] == 3,
-    )
-    largest = np.diff(starts[start : stop + 1]).max()
-    local, values = np.empty((largest, x.shape[1])), np.empty(largest)
-    members, stack = np.empty(largest, np.int64), np.empty((64, 2), np.int64)
-    for group in range(start, stop):
-        group_agents = order[starts[group] : starts[group + 1]]
-        partners = drawn[starts[group] : starts[group + 1]]
-        for n in range(len(group_agents)):
-            members[n] = n
-            for axis in range(x.shape[1]):
-                local[n, axis] = x[group_agents[n], axis]
-        depth, stack[0, 0], stack[0, 1] = min(1, len(group_agents)), 0, len(group_agents)
-        while depth:
-            depth -= 1
-            first, last = stack[depth, 0], stack[depth, 1]
-            part = members[first:last]
-            centre, reach, longest = _bounds(local, part)
-            count, inner, outer = candidates(tree, centre, k, 2 * reach, search)
-            wasteful = count > 3 * k + 2 * WIDTH
-            if wasteful and reach == 0.0:  # Many ties: list the neighbours instead.
-                _draw_coincident(tree, local[part[0]], group_agents, part, k, search, key, partners)
-                continue
-            if wasteful and len(part) * (1 + 16 / k) > 3 * _AGENTS_PER_GROUP:  # Halving pays.
-                for n, member in enumerate(part):
-                    values[n] = local[member, longest]
-                select(values[: len(part)], part, len(part) // 2)
-                middle = first + len(part) // 2
-                stack[depth, 1], stack[depth + 1, 0], stack[depth + 1, 1] = middle, middle, last
-                depth += 2
-                continue
-            ball = _Ball(centre, reach, inner, outer, _RINGS / (outer + 2 * reach + 1e-300), k)
-            _sort_into_rings(tree, search, count, ball.scale, listed)
-            _draw_each(listed, ball, local, group_agents, part, key, partners)
+def _keep(members: np.ndarray, count: int, verdicts: np.ndarray, kind: int, out: np.ndarray) -> int:
+    """List the members that have one verdict. Alone in its loop, this waits for no other work."""
+    kept = 0
+    for n in range(count):
+        out[np.uint64(kept)] = members[n]
+        kept += verdicts[n] == kind
+    return kept
 
 
 @nested
 def _draw_each(
-    listed: _Candidates,
-    ball: _Ball,
-    local: np.ndarray,
-    agents: np.ndarray,
-    members: np.ndarray,
-    key: int,
-    partners: np.ndarray,
+    tree: Tree, rings: Rings, ball: Ball, k: int, count: int, work: _Work, out: np.ndarray
 ) -> None:
-    for member in members:
-        agent = agents[member]
-        partners[member] = _draw_one(
-            listed, ball, as_triple(local[member]), agent, substream(key, agent)
-        )
+    """Draw for so many `pending` members."""
+    local, reals, integers, _, pending, doubtful, verdicts, _ = work
+    attempt, slack = 0, 1e3 * SAFETY / ball.scale
+    while count:
+        for n in range(count):
+            m = pending[n]
+            draw = quick_bits(integers[m, _STREAM], attempt)
+            integers[m, _CHOICE] = below(draw, integers[m, _LIMIT])
+        for n in range(count):
+            m = pending[n]
+            choice = np.uint64(integers[m, _CHOICE])
+            square = _square_to(rings.points, choice, (reals[m, 0], reals[m, 1], reals[m, 2]))
+            out[m] = partner = tree.agents[np.uint32(rings.places[choice])]
+            possible = (square <= reals[m, _HOPELESS]) & (partner != integers[m, _AGENT])
+            reals[m, _SQUARE], verdicts[n] = square, possible << (square < reals[m, _SURE])
+        doubts = _keep(pending, count, verdicts, _DOUBTFUL, doubtful)
+        count = _keep(pending, count, verdicts, _REFUSED, pending)
+        for m in doubtful[:doubts]:
+            distance, apart = math.sqrt(reals[m, _SQUARE]), reals[m, _APART]
+            inner = distance - apart
+            integers[m, _FIRST] = rings.starts[ring_of(inner * abs(inner), ball.scale)]
+            last = rings.starts[ring_of((distance + apart) ** 2, ball.scale) + np.uint32(1)]
+            integers[m, _LAST] = last if last < ball.listed else ball.listed
+        for n in range(doubts):
+            m = doubtful[n]
+            at, square = (reals[m, 0], reals[m, 1], reals[m, 2]), reals[m, _SQUARE]
+            span = integers[m, _FIRST], integers[m, _LAST]
+            surely, perhaps = _count_closer(rings.points, span, at, square, slack)
+            # If this one is refused, so is whatever lies further.
+            reals[m, _HOPELESS], verdicts[n] = square + slack, perhaps <= k
+            if (surely <= k) & (k < perhaps):
+                listed, place = rings.places[: ball.listed], rings.places[integers[m, _CHOICE]]
+                agent, integers[m, _TIES] = integers[m, _AGENT], integers[m, _TIES] + 1
+                verdicts[n] = _comes_early(tree, listed, place, as_triple(local[m]), agent, k)
+                if not verdicts[n] and integers[m, _TIES] > _MOST_TIES:
+                    out[m], verdicts[n] = _LEFT, 1
+        count += _keep(doubtful, doubts, verdicts, _REFUSED, pending[count:])
+        attempt += 1
+
+
+@inline
+def _halve(local: np.ndarray, members: np.ndarray, axis: int, cut: float) -> int:
+    front = 0
+    for n in range(len(members)):
+        member = members[n]
+        members[n], members[front] = members[front], member
+        front += local[member, axis] < cut
+    return front
+
+
+@nested
+def _draw_in_group(
+    tree: Tree, k: int, size: int, guess: float, rings: Rings, work: _Work, out: np.ndarray
+) -> float:
+    """Returns a guess of r for the next group."""
+    local, reals, integers, members, pending, _, _, stack = work
+    depth, stack[0, 0], stack[0, 1] = 1, 0, size
+    while depth:
+        depth -= 1
+        first, part = stack[depth, 0], members[stack[depth, 0] : stack[depth, 1]]
+        low, high = corners(local, part)
+        centre = 0.5 * (low[0] + high[0]), 0.5 * (low[1] + high[1]), 0.5 * (low[2] + high[2])
+        reach = 0.0
+        for m in part:
+            a, b, c = as_triple(local[m])
+            reals[m, 0], reals[m, 1], reals[m, 2] = a - centre[0], b - centre[1], c - centre[2]
+            reals[m, _APART] = math.sqrt(reals[m, 0] ** 2 + reals[m, 1] ** 2 + reals[m, 2] ** 2)
+            reach = reals[m, _APART] if reals[m, _APART] > reach else reach
+        ball = list_rings(tree, centre, k, 2 * reach * (1 + 4 * SAFETY), guess, rings)
+        guess, waste = 1.15 * ball.outer, ball.listed / (k + WIDTH)
+        if waste > 3 and reach == 0.0:  # Many ties
+            for m in part:
+                out[m] = _LEFT
+            continue
+        if waste > 3 and len(part) * waste > 10 * _FEWEST and depth < len(stack) - 2:
+            sides = high[0] - low[0], high[1] - low[1], high[2] - low[2]
+            axis = 0 if sides[0] >= max(sides[1], sides[2]) else 1 if sides[1] >= sides[2] else 2
+            middle = _halve(local, part, axis, centre[axis])
+            if 0 < middle < len(part):
+                stack[depth + 1, 0], stack[depth + 1, 1] = first + middle, first + len(part)
+                stack[depth, 1], depth = first + middle, depth + 2
+                continue
+        for n, m in enumerate(part):
+            reals[m, _APART] = apart = reals[m, _APART] + SAFETY * (ball.outer + reach)
+            reals[m, _SURE] = max(0.0, ball.inner - apart) ** 2
+            reals[m, _HOPELESS] = (ball.outer + apart) ** 2
+            limit = rings.starts[ring_of((ball.outer + 2 * apart) ** 2, ball.scale) + 1]
+            integers[m, _LIMIT], pending[n] = min(ball.listed, limit), m
+        _draw_each(tree, rings, ball, k, len(part), work, out)
+    return guess
+
+
+@leaf
+def _draw_in_groups(
+    x: np.ndarray,
+    tree: Tree,
+    k: int,
+    order: np.ndarray,
+    starts: np.ndarray,
+    key: int,
+    rings: Rings,
+    work: _Work,
+    drawn: np.ndarray,
+) -> None:
+    """drawn[n] becomes the partner of agent order[n]."""
+    guess, integers = math.inf, work.integers
+    for group in range(len(starts) - 1):
+        first, size = starts[group], starts[group + 1] - starts[group]
+        for m in range(size):
+            agent, work.members[m] = order[np.uint64(first + m)], m
+            integers[m, _AGENT], integers[m, _STREAM] = agent, quick_bits(key, agent)
+            integers[m, _TIES] = 0
+            prefetch(x, (order[np.uint64(min(first + m + 64, len(order) - 1))], 0))
+            for axis in range(x.shape[1]):
+                work.local[m, axis] = x[np.uint32(agent), axis]
+        guess = guess if group % _CHAIN else math.inf
+        guess = _draw_in_group(tree, k, size, guess, rings, work, drawn[first:])
 
 
 @kernel
-def _draw_coincident(
+def _draw_from_lists(
+    x: np.ndarray,
     tree: Tree,
-    point: np.ndarray,
-    agents: np.ndarray,
-    members: np.ndarray,
     k: int,
-    search: Search,
+    order: np.ndarray,
     key: int,
-    partners: np.ndarray,
+    search: Search,
+    drawn: np.ndarray,
 ) -> None:
     """Agents at one point share their k nearest; one that is among them takes the next instead."""
-    with_next = nearest(tree, point, -1, k + 1, search).sum()
-    shared = nearest(tree, point, -1, k, search)
-    following = with_next - shared.sum()
-    for member in members:
-        agent = agents[member]
-        choice = shared[below(bits(key, agent), k)]
-        partners[member] = following if choice == agent else choice
+    point, shared, following = (math.nan, 0.0, 0.0), search.found[:0], 0
+    for n, agent in enumerate(order):
+        if drawn[n] != _LEFT:
+            continue
+        if as_triple(x[agent]) != point:
+            point, with_next = as_triple(x[agent]), nearest(tree, x[agent], -1, k + 1, search).sum()
+            shared = nearest(tree, x[agent], -1, k, search)
+            following = with_next - shared.sum() if k < len(tree.agents) else _LEFT
+        attempt = 0
+        while drawn[n] == _LEFT:
+            choice = shared[below(bits(substream(key, agent), attempt), k)]
+            drawn[n], attempt = following if choice == agent else choice, attempt + 1

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kinpde.compute.jit import inline, kernel, leaf
+from kinpde.compute.jit import inline, kernel, leaf, nested
 from kinpde.compute.lanes import WIDTH, Lanes, load, store
 
 Point = tuple[float, float, float]
@@ -36,7 +36,7 @@ class Search(NamedTuple):
     stack: np.ndarray
 
 
-@leaf
+@nested
 def select(values: np.ndarray, items: np.ndarray, rank: int) -> None:
     """Reorder both arrays so that `values[rank]` is in its sorted place, as np.partition does."""
     low, high = 0, len(values)
@@ -62,42 +62,48 @@ def _partition(values: np.ndarray, items: np.ndarray, low: int, high: int, pivot
     return np.int64(front)  # type: ignore[return-value]
 
 
-@kernel
 def build(position: np.ndarray, chosen: np.ndarray) -> Tree:
     """The tree over the chosen agents; a leaf holds at most WIDTH of them."""
     count, dimensions = len(chosen), position.shape[1]
     nodes = 2 ** (1 + max(0, math.ceil(math.log2(count / WIDTH))))
-    gathered, order, values = np.zeros((count, 3)), np.arange(count), np.empty(count)
-    for n in range(count):
-        for axis in range(dimensions):
-            gathered[n, axis] = position[chosen[n], axis]
+    gathered, order = np.ascontiguousarray(position[chosen].T), np.arange(count)
     spans, boxes = np.zeros((nodes, 2), np.int64), np.zeros((nodes, 2, 3))
-    axes, cuts = np.zeros(nodes, np.int64), np.zeros(nodes)
-    spans[1, 1] = count
-    for node in range(1, nodes):
+    axes, cuts, points = np.zeros(nodes, np.int64), np.zeros(nodes), np.zeros((3, count + WIDTH))
+    _split(gathered, order, np.empty(count), spans, boxes, axes, cuts)
+    points[:dimensions, :count] = gathered.take(order, axis=1)
+    return Tree(points, chosen[order].astype(np.int64), spans, boxes, axes, cuts)
+
+
+@leaf
+def _split(
+    points: np.ndarray,
+    order: np.ndarray,
+    values: np.ndarray,
+    spans: np.ndarray,
+    boxes: np.ndarray,
+    axes: np.ndarray,
+    cuts: np.ndarray,
+) -> None:
+    spans[1, 1] = len(order)
+    for node in range(1, len(spans)):
         first, last = spans[node, 0], spans[node, 1]
         widest = -1.0
-        for axis in range(dimensions):
+        for axis in range(len(points)):
             low, high = np.inf, -np.inf
             for n in order[first:last]:
-                low, high = min(low, gathered[n, axis]), max(high, gathered[n, axis])
+                x = points[axis, np.uint32(n)]
+                low, high = x if x < low else low, x if x > high else high
             boxes[node, 0, axis], boxes[node, 1, axis] = low, high
             if high - low > widest:
                 axes[node], widest = axis, high - low
-        if 2 * node < nodes:
+        if 2 * node < len(spans):
             for n in range(first, last):
-                values[n] = gathered[order[n], axes[node]]
+                values[n] = points[axes[node], order[n]]
             middle = (first + last) // 2
             select(values[first:last], order[first:last], middle - first)
             cuts[node] = values[middle]
             spans[2 * node, 0], spans[2 * node, 1] = first, middle
             spans[2 * node + 1, 0], spans[2 * node + 1, 1] = middle, last
-    points, agents = np.zeros((3, count + WIDTH)), np.empty(count, np.int64)
-    for n in range(count):
-        agents[n] = chosen[order[n]]
-        for axis in range(dimensions):
-            points[axis, n] = gathered[order[n], axis]
-    return Tree(points, agents, spans, boxes, axes, cuts)
 
 
 @kernel
@@ -125,28 +131,24 @@ def _squares_from(points: np.ndarray, n: int, at: Point) -> Lanes:
     return x * x + y * y + z * z
 
 
-@leaf
-def candidates(
-    tree: Tree, at: Point, k: int, slack: float, search: Search
-) -> tuple[int, float, float]:
-    """List the points within r_(k+1) + slack, where r_j is the distance to the j-th nearest.
-
-    Returns their number, r_k and r_(k+1). The extra point allows for the agent being one of them.
-    """
-    points, _, spans, boxes, axes, cuts = tree
-    found, squares, values, spare, stack = search
-    leaves, wanted, node = len(spans) // 2, min(k + 1, spans[1, 1]), 1
-    while node < leaves:
-        child = 2 * node + (at[axes[node]] >= cuts[node])
-        if spans[child, 1] - spans[child, 0] < wanted:
+@inline
+def least_node(tree: Tree, at: Point, wanted: int) -> int:
+    """The deepest node about a place that holds so many points."""
+    node = 1
+    while 2 * node < len(tree.spans):
+        child = 2 * node + (at[tree.axes[node]] >= tree.cuts[node])
+        if tree.spans[child, 1] - tree.spans[child, 0] < wanted:
             break
         node = child
-    size = spans[node, 1] - spans[node, 0]
-    for n in range(0, size, WIDTH):
-        store(values, n, _squares_from(points, spans[node, 0] + n, at))
-    select(values[:size], spare, wanted - 1)  # Any node's points give an upper bound.
-    bound = ((math.sqrt(values[wanted - 1]) + slack) * (1 + SAFETY)) ** 2
-    count, depth, stack[0] = 0, 1, 1
+    return node
+
+
+@nested
+def within(tree: Tree, at: Point, bound: float, k: int, search: Search) -> int:
+    """List the points up to this squared distance, of which about k are expected. How many?"""
+    points, _, spans, boxes, _, _ = tree
+    found, squares, values, _, stack = search
+    leaves, count, depth, stack[0] = len(spans) // 2, 0, 1, 1
     while depth:
         depth -= 1
         node, gap = stack[depth], 0.0
@@ -155,34 +157,29 @@ def candidates(
         first, last = spans[node, 0], spans[node, 1]
         if gap > bound:
             continue
-        if node < leaves and last - first > max(2 * WIDTH, k // 4):
+        if node < leaves and last - first > max(3 * WIDTH, k // 2):
             stack[depth], stack[depth + 1] = 2 * node + 1, 2 * node
             depth += 2
             continue
         for n in range(0, last - first, WIDTH):
             store(values, n, _squares_from(points, first + n, at))
         for n in range(last - first):
-            found[count], squares[count] = first + n, values[n]
+            found[np.uint32(count)], squares[np.uint32(count)] = first + n, values[n]
             count += values[n] <= bound
-    for n in range(count):
-        values[n] = squares[n]
-    select(values[:count], spare, wanted - 1)
-    outer, inner = values[wanted - 1], 0.0
-    for n in range(min(k, wanted)):
-        inner = max(inner, values[n])
-    bound, kept = ((math.sqrt(outer) + slack) * (1 + SAFETY)) ** 2, 0
-    for n in range(count):
-        found[kept], squares[kept] = found[n], squares[n]
-        kept += squares[n] <= bound
-    return kept, math.sqrt(inner), math.sqrt(outer)
+    return count
 
 
 @kernel
 def nearest(tree: Tree, point: np.ndarray, agent: int, k: int, search: Search) -> np.ndarray:
     """The k agents nearest to a point, `agent` excepted, as a view that the next query reuses."""
     found, squares, values, spare, _ = search
-    count = 0
-    for n in range(candidates(tree, as_triple(point), k, 0.0, search)[0]):
+    at, wanted, count = as_triple(point), min(k + 1, len(tree.agents)), 0
+    node = least_node(tree, at, wanted)
+    first, size = tree.spans[node, 0], tree.spans[node, 1] - tree.spans[node, 0]
+    for n in range(0, size, WIDTH):
+        store(values, n, _squares_from(tree.points, first + n, at))
+    select(values[:size], spare, wanted - 1)  # Any node's points give an upper bound.
+    for n in range(within(tree, at, values[wanted - 1] * (1 + SAFETY), k, search)):
         found[count], squares[count] = tree.agents[found[n]], squares[n]
         count += found[count] != agent
     if count <= k:

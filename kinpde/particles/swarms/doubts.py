@@ -47,7 +47,8 @@ class SwarmDoubts:
             return
         agents = rng.integers(state.count, size=_PAIRS)
         if self.near:
-            self._tree = build(state.position, self.near.choose(state.position, rng))
+            self._groups = self.near.group(state.position)
+            self._tree = build(state.position, self.near.choose(self._groups, rng))
         first, second = (self._meet(agents, rng) for _ in range(2))
         rate, square = first[pairs.RATE], first[pairs.SQUARE]
         push, other = (found[pairs.PUSH : pairs.PUSH + 3] for found in (first, second))
@@ -134,13 +135,17 @@ class SwarmDoubts:
         """Compare some agents' balls in a few subsamples with their true ones."""
         x, rng = self.state.position, np.random.default_rng(0)
         whole = spatial.KDTree(x, balanced_tree=False, compact_nodes=False)
-        radii = whole.query(x[agents], [near.true_k + 1])[0][:, 0]
+
+        def holds_a_ball(radii: np.ndarray | float) -> np.ndarray:
+            return whole.query_ball_point(x[agents], radii, return_length=True) > near.true_k
+
         astray = np.zeros(len(agents), bool)
         for _ in range(4):
-            members = near.choose(x, rng)
+            members = near.choose(self._groups, rng)
             found = spatial.KDTree(x[members]).query(x[agents], [near.k, near.k + 1])[0]
             reach = np.where(np.isin(agents, members), found[:, 1], found[:, 0])
-            astray |= (reach > 8 * radii) & (radii > 0)
+            astray |= holds_a_ball(reach / 8)
+        astray &= ~holds_a_ball(0.0)
         if astray.mean() > _ASTRAY:
             yield (
                 f"for about {astray.mean():.0%} of the agents the subsample reaches far beyond "

@@ -4,7 +4,6 @@ import numpy as np
 
 from kinpde.core.splitting import Operator
 from kinpde.models.leaders import DensityRates, Jumps, Leaders, LevelRates, TargetRates
-from kinpde.particles.neighbours.smoothing import gaussian_mean
 from kinpde.particles.swarms.state import SwarmState
 from kinpde.particles.swarms.topological import Neighbourhoods
 
@@ -36,7 +35,7 @@ class Relabel(Operator):
             leading = label > 0.5
             rate = np.where(leading, rule.to_follower, rule.to_leader)
             if isinstance(rule, DensityRates):
-                rate *= 1 - _concentration(state, picked, leading, rule.width)
+                rate *= 1 - _nearness(state, picked, leading, rule.width, rng)
             elif isinstance(rule, TargetRates):
                 cosine = self._cosine_to_target(state, picked, rule)
                 rate *= np.where(leading, cosine < rule.lower, cosine >= rule.upper)
@@ -57,16 +56,23 @@ class Relabel(Operator):
         return (drive * way).sum(axis=1) / np.maximum(lengths, 1e-300)
 
 
-def _concentration(
-    state: SwarmState, agents: np.ndarray, leading: np.ndarray, width: float
+def _nearness(
+    state: SwarmState,
+    agents: np.ndarray,
+    leading: np.ndarray,
+    width: float,
+    rng: np.random.Generator,
 ) -> np.ndarray:
-    """(3.17): for a leader the followers' concentration, and for a follower the leaders'."""
-    values = np.zeros(len(agents))
+    """exp(−r²/width²) to one random agent of the other kind. Its mean is the concentration (3.17).
+
+    A switch is accepted with a chance that is linear in this, so one partner gives the exact law.
+    """
+    values, is_leader = np.zeros(len(agents)), state.label > 0.5
     for kind in (True, False):
-        places = state.position[agents[leading == kind]]
-        if len(places) and np.isfinite(places).all():
-            others = state.position[(state.label > 0.5) != kind]
-            values[leading == kind] = gaussian_mean(places, others, width)
+        own, others = agents[leading == kind], np.flatnonzero(is_leader != kind)
+        if len(others):
+            offsets = state.position[own] - state.position[rng.choice(others, len(own))]
+            values[leading == kind] = np.exp(-((offsets / width) ** 2).sum(axis=1))
     return values
 
 

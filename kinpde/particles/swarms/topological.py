@@ -7,14 +7,14 @@ import numpy as np
 from kinpde.compute import threads
 from kinpde.compute.jit import kernel
 from kinpde.core.splitting import Operator
-from kinpde.particles.neighbours.draw import draw_neighbours
+from kinpde.particles.neighbours.draw import draw_neighbours, groups_for
+from kinpde.particles.neighbours.groups import Groups
 from kinpde.particles.neighbours.kdtree import (
     Tree,
     build,
     nearest,
     new_search,
 )
-from kinpde.particles.neighbours.partition import partition
 from kinpde.particles.swarms.state import SwarmState
 
 
@@ -34,18 +34,19 @@ class Neighbourhoods(Operator):
         self.k = min(max(1, round(topological_mass * subsample)), count - 1)
         self.others = self.true_k / members
 
-    def choose(self, position: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """A subsample that is evenly spaced along a tree's order, from a random start.
+    def group(self, position: np.ndarray) -> Groups:
+        """The order that `choose` follows, and the groups in which agents draw."""
+        return groups_for(position, self.true_k, max(1, self.true_k // 2) * self.sampled)
+
+    def choose(self, groups: Groups, rng: np.random.Generator) -> np.ndarray:
+        """A subsample that is evenly spaced along the groups' order, from a random start.
 
         Every agent has the same chance, and a group that lies apart gets its share to within one.
         Independent draws would sometimes miss part of it, and its balls would reach across the gap.
         """
-        count = len(position)
-        if not self.sampled:
-            return np.arange(count)
-        order = partition(position, max(1, self.true_k // 2), 0.0).agents
+        count = len(groups.order)
         places = (np.arange(self._size) * count + rng.integers(count)) // self._size
-        return order[places].astype(np.int64)
+        return groups.order[places]
 
     def advance(self, state: SwarmState, dt: float) -> None:
         self.position = state.position
@@ -54,16 +55,18 @@ class Neighbourhoods(Operator):
             self.position = np.clip(np.nan_to_num(state.phase), -1e100, 1e100)[
                 :, : state.domain.ndim
             ]
+        self._groups = self.group(self.position) if self.sampled else None
         chosen = (
             np.arange(state.count)
-            if not self.sampled
-            else self.choose(self.position, state.streams.generator())
+            if not self._groups
+            else self.choose(self._groups, state.streams.generator())
         )
         self.tree = build(self.position, chosen)
 
     def draw(self, state: SwarmState, partners: np.ndarray) -> None:
         """Give each agent a partner that is uniform over its k nearest in the tree."""
-        draw_neighbours(self.position, self.tree, self.k, state.streams.key(), partners, state.team)
+        key = state.streams.key()
+        draw_neighbours(self.position, self.tree, self.k, key, partners, self._groups, state.team)
 
     def means(self, state: SwarmState, agents: np.ndarray) -> np.ndarray:
         """The mean position and velocity of some agents' neighbours: (2, agent, component)."""
