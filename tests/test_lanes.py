@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from kinpde.compute.functions import cos_sin, exp, log, scratch
+from kinpde.compute.functions import cos_sin, exp, log
 from kinpde.compute.jit import kernel
 from kinpde.compute.lanes import WIDTH, load, store
 from kinpde.compute.streams import Streams, normal_lanes
@@ -22,9 +22,9 @@ def apply_functions(x, out):
 
 @kernel
 def fill_normals(key, out):
-    work, indices = scratch(1, 2)[0], np.arange(out.shape[1])
+    indices = np.arange(out.shape[1]) * 1.0
     for i in range(0, out.shape[1], WIDTH):
-        first, second = normal_lanes(key, indices, i, work)
+        first, second = normal_lanes(key, indices, i)
         store(out, (0, i), first)
         store(out, (1, i), second)
 

@@ -44,7 +44,7 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, held)
 
 
-_LANES, _MASK = _Vector("lanes"), _Vector("mask")
+LANES, _MASK = _Vector("lanes"), _Vector("mask")
 
 
 def _vector(context: Any, builder: Any, kind: Any, value: Any) -> Any:
@@ -54,8 +54,13 @@ def _vector(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     if isinstance(kind, types.Tuple | types.UniTuple):
         items = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
         return [_vector(context, builder, *item) for item in items]
-    number = context.cast(builder, value, kind, types.float64)
-    first = builder.insert_element(_DOUBLES(ir.Undefined), number, _INT32(0))
+    return broadcast(builder, context.cast(builder, value, kind, types.float64))
+
+
+def broadcast(builder: Any, number: Any) -> Any:
+    """Emit code that puts a number of any type into all lanes."""
+    empty = ir.VectorType(number.type, WIDTH)(ir.Undefined)
+    first = builder.insert_element(empty, number, _INT32(0))
     return builder.shuffle_vector(first, first, ir.VectorType(_INT32, WIDTH)([0] * WIDTH))
 
 
@@ -86,11 +91,11 @@ def _primitive(result: Any, lower: Callable[..., Any]) -> Any:
     return function
 
 
-def _function(emit: Callable[..., Any], result: Any = _LANES) -> Any:
+def _function(emit: Callable[..., Any], result: Any = LANES) -> Any:
     return _primitive(result, _lowering(emit))
 
 
-def _operator(symbol: Any, emit: Callable[..., Any], result: Any = _LANES, arity: int = 2) -> None:
+def _operator(symbol: Any, emit: Callable[..., Any], result: Any = LANES, arity: int = 2) -> None:
     _declare(symbol, result, lambda *args: any(isinstance(arg, _Vector) for arg in args))
     mixed = [(_Vector, _Vector), (_Vector, types.Number), (types.Number, _Vector)]
     for operands in mixed if arity == 2 else [(_Vector,)]:
@@ -139,7 +144,12 @@ def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     value = _vector(context, builder, signature.args[2], values[2])
-    builder.store(value, _address(context, builder, signature, values), align=8)
+    if signature.args[0].dtype == types.int32:
+        value = builder.fptosi(value, ir.VectorType(_INT32, WIDTH))
+    address = builder.bitcast(
+        _address(context, builder, signature, values), value.type.as_pointer()
+    )
+    builder.store(value, address, align=4)
     return context.get_dummy_value()
 
 
@@ -218,9 +228,9 @@ def _tagged(builder: Any, *args: Any) -> Any:
     return builder.bitcast(builder.or_(builder.and_(x, builder.not_(mask)), tag), _DOUBLES)
 
 
-load = _primitive(_LANES, _load)  # load(array, index), with an integer or a tuple
-load_rows = _primitive(_LANES, _load_rows)  # (a, rows, n, column): a[rows[n + lane], column]
-store = _primitive(types.none, _store)  # store(array, index, value)
+load = _primitive(LANES, _load)  # load(array, index), with an integer or a tuple
+load_rows = _primitive(LANES, _load_rows)  # (a, rows, n, column): a[rows[n + lane], column]
+store = _primitive(types.none, _store)  # store(array, index, value); int32 cuts the digits off
 prefetch = _primitive(types.none, _prefetch)  # prefetch(array, index); any address is harmless
 splat = _function(lambda builder, x: x)
 lane_numbers = _function(lambda builder: _DOUBLES([float(lane) for lane in range(WIDTH)]))

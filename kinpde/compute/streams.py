@@ -13,7 +13,7 @@ from numba import types
 
 from kinpde.compute.functions import cos_sin, log
 from kinpde.compute.jit import inline, intrinsic, kernel
-from kinpde.compute.lanes import WIDTH, Lanes, load, sqrt
+from kinpde.compute.lanes import LANES, WIDTH, Lanes, broadcast, fma, sqrt
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
@@ -93,18 +93,47 @@ def two_uniforms(draw: np.uint64) -> tuple[float, float]:
     return (high + 0.5) * 2.0**-32, (low + 0.5) * 2.0**-32
 
 
-@inline
-def uniform_lanes(key: int, indices: np.ndarray, i: int, work: np.ndarray) -> tuple[Lanes, Lanes]:
-    """Two uniforms for each of `indices[i : i + WIDTH]`; `work` is (2, WIDTH)."""
-    for lane in range(WIDTH):
-        work[0, lane], work[1, lane] = two_uniforms(bits(key, np.int64(indices[i + lane])))
-    return load(work, (0, 0)), load(work, (1, 0))
+@intrinsic
+def _draws(typing_context: Any, key: Any, indices: Any, i: Any, shift: Any) -> Any:
+    """`bits` for eight indices at once; each lane gets the 32 bits from `shift` on, as a number."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        wide = ir.VectorType(ir.IntType(64), WIDTH)
+        stored = ir.VectorType(context.get_data_type(indices.dtype), WIDTH)
+        data = context.make_array(indices)(context, builder, args[1]).data
+        address = builder.bitcast(builder.gep(data, [args[2]]), stored.as_pointer())
+        convert = builder.fptosi if indices.dtype == types.float64 else builder.zext
+        z = convert(builder.load(address, align=4, typ=stored), wide)
+
+        def all_lanes(number: Any) -> Any:
+            return wide([int(number)] * WIDTH)
+
+        def shifted(z: Any, count: int) -> Any:
+            return builder.xor(z, builder.lshr(z, all_lanes(count)))
+
+        def mixed(z: Any) -> Any:
+            z = builder.mul(shifted(z, 30), all_lanes(_FIRST))
+            return shifted(builder.mul(shifted(z, 27), all_lanes(_SECOND)), 31)
+
+        keys = broadcast(builder, args[0])
+        z = mixed(builder.xor(mixed(builder.add(keys, builder.mul(z, all_lanes(_GOLDEN)))), keys))
+        z = builder.and_(builder.lshr(z, broadcast(builder, args[3])), all_lanes(_LOW))
+        return builder.sitofp(z, ir.VectorType(ir.DoubleType(), WIDTH))
+
+    return LANES(types.int64, indices, types.int64, types.int64), emit
 
 
 @inline
-def normal_lanes(key: int, indices: np.ndarray, i: int, work: np.ndarray) -> tuple[Lanes, Lanes]:
+def uniform_lanes(key: int, indices: np.ndarray, i: int) -> tuple[Lanes, Lanes]:
+    """`two_uniforms` for each of `indices[i : i + WIDTH]`, which are contiguous."""
+    high, low = _draws(key, indices, i, 32), _draws(key, indices, i, 0)
+    return fma(high, 2.0**-32, 2.0**-33), fma(low, 2.0**-32, 2.0**-33)
+
+
+@inline
+def normal_lanes(key: int, indices: np.ndarray, i: int) -> tuple[Lanes, Lanes]:
     """Two independent standard normals for each index, by Box and Muller's map."""
-    first, second = uniform_lanes(key, indices, i, work)
+    first, second = uniform_lanes(key, indices, i)
     radius = sqrt(-2.0 * log(first))
     cos, sin = cos_sin(2 * math.pi * second)
     return radius * cos, radius * sin

@@ -11,8 +11,8 @@ from functools import lru_cache
 import numpy as np
 from scipy import optimize, special
 
-from kinpde.compute.functions import cos_sin, scratch, turn
-from kinpde.compute.jit import inline, kernel, leaf
+from kinpde.compute.functions import cos_sin, turn
+from kinpde.compute.jit import inline, leaf
 from kinpde.compute.lanes import WIDTH, Lanes, fma, load, splat, sqrt, store, where
 from kinpde.compute.steering import steer
 from kinpde.compute.streams import normal_lanes
@@ -144,18 +144,16 @@ def _rotate(planes: np.ndarray, i: int, angle: Lanes) -> None:
     store(planes, (3, i), scale * y)
 
 
-@kernel
+@leaf
 def _diffuse_on_circle(start: int, stop: int, planes: np.ndarray, key: int, spread: float) -> None:
-    work = scratch(1, 2)[0]
     for i in range(start * WIDTH, stop * WIDTH, WIDTH):
-        _rotate(planes, i, spread * normal_lanes(key, planes[-1], i, work)[0])
+        _rotate(planes, i, spread * normal_lanes(key, planes[-1], i)[0])
 
 
-@kernel
+@leaf
 def _diffuse_on_sphere(start: int, stop: int, planes: np.ndarray, key: int, spread: float) -> None:
-    work = scratch(1, 2)[0]
     for i in range(start * WIDTH, stop * WIDTH, WIDTH):
-        p, q = normal_lanes(key, planes[-1], i, work)
+        p, q = normal_lanes(key, planes[-1], i)
         new = wander(vector_at(planes, 3, 3, i), p, q, spread)
         for axis in range(3):
             store(planes, (3 + axis, i), new[axis])
@@ -220,7 +218,7 @@ def _turn_by_curvature(start: int, stop: int, planes: np.ndarray, h: float) -> N
         _rotate(planes, i, h * load(planes, (4, i)))
 
 
-@kernel
+@leaf
 def _control_curvature(
     start: int,
     stop: int,
@@ -232,11 +230,10 @@ def _control_curvature(
     noise: float,
     key: int,
 ) -> None:
-    work = scratch(1, 2)[0]
     for i in range(start * WIDTH, stop * WIDTH, WIDTH):
         heading, flux = vector_at(planes, 2, 2, i), vector_at(sums, 0, 2, i)
         wanted = (heading[0] * flux[1] - heading[1] * flux[0]) * _inverse_length(flux)
         curvature = fma(decay, load(planes, (4, i)) - wanted, wanted)
-        store(planes, (4, i), fma(noise, normal_lanes(key, planes[-1], i, work)[0], curvature))
+        store(planes, (4, i), fma(noise, normal_lanes(key, planes[-1], i)[0], curvature))
         for axis in range(2):
             move(planes, i, box, axis, dt * heading[axis], heading[axis])

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from kinpde.compute import threads
-from kinpde.compute.functions import cos_sin, scratch, turn
+from kinpde.compute.functions import cos_sin, turn
 from kinpde.compute.jit import inline, kernel, leaf
 from kinpde.compute.lanes import WIDTH, fma, load, sqrt, where
 from kinpde.compute.streams import bits, substream, two_uniforms, uniform_lanes
@@ -227,7 +227,7 @@ def _confer(
         _obey(sums, slot, x, y, heard)
 
 
-@kernel
+@leaf
 def _step(
     start: int,
     stop: int,
@@ -239,9 +239,8 @@ def _step(
     vectorial: bool,
     distance: float,
 ) -> None:
-    work = scratch(1, 2)[0]
     for i in range(start * WIDTH, stop * WIDTH, WIDTH):
-        draw = uniform_lanes(key, planes[-1], i, work)[0] - 0.5
+        draw = uniform_lanes(key, planes[-1], i)[0] - 0.5
         cos, sin = cos_sin((2 * math.pi if vectorial else noise) * draw)
         x, y = load(sums, (0, i)), load(sums, (1, i))
         if vectorial:

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kinpde.compute.functions import cos_sin, exp, scratch, turn
-from kinpde.compute.jit import inline, kernel
+from kinpde.compute.functions import cos_sin, exp, turn
+from kinpde.compute.jit import inline, leaf
 from kinpde.compute.lanes import WIDTH, Lanes, fma, load, maximum, splat, sqrt, store, where
 from kinpde.compute.memory import aligned_zeros
 from kinpde.compute.streams import normal_lanes, substream, uniform_lanes
@@ -231,7 +231,7 @@ def coarse_step(fine: float) -> str:
     )
 
 
-@kernel
+@leaf
 def _double(start: int, stop: int, planes: np.ndarray, out: np.ndarray) -> None:
     for i in range(start * WIDTH, stop * WIDTH, WIDTH):
         x, y = load(planes, (2, i)), load(planes, (3, i))
@@ -266,7 +266,7 @@ def _aligned(
     return scale * x, scale * y
 
 
-@kernel
+@leaf
 def _follow(
     start: int,
     stop: int,
@@ -276,17 +276,16 @@ def _follow(
     box: Box,
     step: _Step,
 ) -> None:
-    work, half_cos, half_sin = (
-        scratch(1, 2)[0],
+    half_cos, half_sin = (
         splat(math.cos(step.spin)),
         splat(math.sin(step.spin)),
     )
     chord = 0.5 * step.dt * (math.sin(step.spin) / step.spin if step.spin else 1.0)
     for i in range(start * WIDTH, stop * WIDTH, WIDTH):
         spread, draws = sqrt(step.h * load(terms, (1, i))), (splat(1.0), splat(1.0))
-        first, second = normal_lanes(step.key, planes[-1], i, work)
+        first, second = normal_lanes(step.key, planes[-1], i)
         if step.tumbles:
-            draws = uniform_lanes(substream(step.key, -1), planes[-1], i, work)
+            draws = uniform_lanes(substream(step.key, -1), planes[-1], i)
         x, y = _scatter(
             load(planes, (2, i)), load(planes, (3, i)), spread * first, draws[0], step.tumbles
         )
@@ -307,12 +306,11 @@ def _scatter_on_sphere(
     key: int,
     identities: np.ndarray,
     i: int,
-    work: np.ndarray,
 ) -> Vector:
-    p, q = normal_lanes(key, identities, i, work)
+    p, q = normal_lanes(key, identities, i)
     x, y, z = wander(heading, p, q, spread)
     if chance:
-        draw, turns = uniform_lanes(substream(key, -1), identities, i, work)
+        draw, turns = uniform_lanes(substream(key, -1), identities, i)
         height, (cos, sin) = fma(2 / chance, draw, -1.0), cos_sin(2 * math.pi * turns)
         level, tumbled = sqrt(maximum(0.0, 1.0 - height * height)), draw < chance
         return (
@@ -323,7 +321,7 @@ def _scatter_on_sphere(
     return x, y, z
 
 
-@kernel
+@leaf
 def _follow_on_sphere(
     start: int,
     stop: int,
@@ -333,19 +331,18 @@ def _follow_on_sphere(
     box: Box,
     step: _Step,
 ) -> None:
-    work = scratch(1, 2)[0]
     for i in range(start * WIDTH, stop * WIDTH, WIDTH):
         # The Gaussian step whose mean cosine is exp(−σ h), as a series in what is lost
         lost = 1.0 - exp(-step.h * load(terms, (1, i)))
         spread = sqrt(maximum(0.0, lost * fma(lost, fma(lost, 7 / 45, 1 / 3), 1.0)))
         first = _scatter_on_sphere(
-            vector_at(planes, 3, 3, i), spread, step.tumbles, step.key, planes[-1], i, work
+            vector_at(planes, 3, 3, i), spread, step.tumbles, step.key, planes[-1], i
         )
         second = steered(
             first, vector_at(sums, 0, 3, i), exp(maximum(-12.0, -step.h * load(terms, (0, i))))
         )
         last = _scatter_on_sphere(
-            second, spread, step.tumbles, substream(step.key, -2), planes[-1], i, work
+            second, spread, step.tumbles, substream(step.key, -2), planes[-1], i
         )
         for axis in range(3):
             move(

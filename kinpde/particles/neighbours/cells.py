@@ -13,7 +13,20 @@ import numpy as np
 from kinpde.compute import threads
 from kinpde.compute.functions import scratch
 from kinpde.compute.jit import inline, kernel, leaf, nested
-from kinpde.compute.lanes import WIDTH, Lanes, any_lane, fma, load, splat, store, where
+from kinpde.compute.lanes import (
+    WIDTH,
+    Lanes,
+    any_lane,
+    floor,
+    fma,
+    load,
+    maximum,
+    minimum,
+    padded,
+    splat,
+    store,
+    where,
+)
 from kinpde.particles.box import PERIODIC, Box
 
 MISSING = math.inf
@@ -34,9 +47,9 @@ class CellList:
 
     def sort(self, planes: np.ndarray, count: int, out: np.ndarray) -> None:
         """Copy the first `count` particles into `out` in cell order; equal cells keep theirs."""
-        if len(self._keys) < count:
+        if len(self._keys) < padded(count):
             self._keys, self._order = np.empty((2, planes.shape[1]), np.int32)
-        threads.share(_find_cells, count, 2.0 * count, planes, self._box, self._shape, self._keys)
+        _find_cells(count, planes, self._box, self._shape, self._keys)
         counting_sort(self._keys[:count], self._starts, self._order)
         threads.share(_gather, count, 5.0 * count, planes, self._order, out)
 
@@ -83,15 +96,16 @@ def cell_along(x: float, lower: float, scale: float, count: int) -> np.int32:
 
 @leaf
 def _find_cells(
-    start: int, stop: int, planes: np.ndarray, box: Box, shape: np.ndarray, keys: np.ndarray
+    count: int, planes: np.ndarray, box: Box, shape: np.ndarray, keys: np.ndarray
 ) -> None:
-    part = keys[start:stop]
-    part[:] = 0
-    for axis in range(len(box.sides) - 1, -1, -1):
-        x, count = planes[axis, start:stop], shape[axis]
-        lower, scale = box.lower[axis], count / box.sides[axis]
-        for i in range(len(part)):
-            part[i] = part[i] * np.int32(count) + cell_along(x[i], lower, scale, count)
+    """As `cell_along` does, on lanes."""
+    for i in range(0, count, WIDTH):
+        key = splat(0.0)
+        for axis in range(len(box.sides) - 1, -1, -1):
+            cells = shape[axis]
+            place = (load(planes, (axis, i)) - box.lower[axis]) * (cells / box.sides[axis])
+            key = fma(key, cells, floor(maximum(minimum(cells - 1.0, place), 0.0)))
+        store(keys, i, key)
 
 
 @leaf
@@ -121,12 +135,15 @@ def _add_run(
         square = fma(dx, dx, dy * dy)
         if dimensions == 3:
             square = fma(at[2] - planes[2, j], at[2] - planes[2, j], square)
-        near = where(square < reach, 1.0, 0.0)
-        x, y = fma(near, planes[dimensions, j], x), fma(near, planes[dimensions + 1, j], y)
+        near = square < reach
+        x, y = (
+            where(near, x + planes[dimensions, j], x),
+            where(near, y + planes[dimensions + 1, j], y),
+        )
         if dimensions == 3:
-            z, number = fma(near, planes[5, j], z), number + near if counting else number
+            z, number = where(near, z + planes[5, j], z), where(near, number + 1.0, number)
         elif counting:
-            z += near
+            z = where(near, z + 1.0, z)
     return x, y, z, number
 
 

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kinpde.compute.functions import scratch
 from kinpde.compute.jit import inline, kernel, nested
 from kinpde.compute.lanes import WIDTH, fma, load, prefetch, splat, sqrt, store, where
 from kinpde.compute.streams import below, bits, normal_lanes, substream, uniform_lanes
@@ -60,14 +59,14 @@ class _Batch(NamedTuple):
     agents: np.ndarray
     partners: np.ndarray
     draws: np.ndarray  # which draw of the stream each slot uses
-    lanes: np.ndarray
+    signs: np.ndarray
 
 
 @kernel
 def _new_batch(agent: int) -> _Batch:
     """Slots that are not in use name an agent that the caller owns."""
     indices = np.full((3, SLOTS), agent, np.uint32)
-    return _Batch(new_block(), indices[0], indices[1], indices[2], scratch(1, 3)[0])
+    return _Batch(new_block(), indices[0], indices[1], indices[2], np.zeros(WIDTH))
 
 
 @inline
@@ -92,7 +91,7 @@ def _meet(step: Step, batch: _Batch, count: int, ahead: np.ndarray) -> None:
 def _interact(step: Step, batch: _Batch, count: int, ahead: np.ndarray, recoil: bool) -> None:
     """Write each agent's new velocity and, with `recoil`, the opposite change of its partner's."""
     _, _, out, influence, terms, rule, key, chance = step
-    block, agents, partners, draws, work = batch
+    block, agents, partners, draws, signs = batch
     _meet(step, batch, count, ahead)
     for n in range(count if len(influence) else 0):
         mean = (influence[agents[n]] + block[INFLUENCE, n]) / rule.samples
@@ -101,26 +100,20 @@ def _interact(step: Step, batch: _Batch, count: int, ahead: np.ndarray, recoil: 
     for n in range(0, count, WIDTH):
         sight, strength = load(block, (SIGHT, n)), splat(rule.epsilon * rule.others)
         if chance < CERTAIN:
-            strength = where(
-                uniform_lanes(substream(key, 0), draws, n, work)[0] < chance, strength, 0.0
-            )
+            strength = where(uniform_lanes(substream(key, 0), draws, n)[0] < chance, strength, 0.0)
         if terms.stochastic_cone:
-            sight = where(uniform_lanes(substream(key, 1), draws, n, work)[0] < sight, 1.0, 0.0)
+            sight = where(uniform_lanes(substream(key, 1), draws, n)[0] < sight, 1.0, 0.0)
         rate = sight * load(block, (RATE, n))
         if rule.bound:
-            height = rule.bound * uniform_lanes(substream(key, 1), draws, n, work)[1]
+            height = rule.bound * uniform_lanes(substream(key, 1), draws, n)[1]
             rate = where(height < rate, rule.bound, 0.0)
         for axis in range(terms.dimensions):
             own, push = load(block, (OWN + axis, n)), sight * load(block, (PUSH + axis, n))
             change = strength * fma(rate, load(block, (OTHER + axis, n)) - own, push)
             if terms.noise:
                 for lane in range(WIDTH):
-                    work[2, lane] = np.sign(
-                        np.int64(partners[n + lane]) - np.int64(agents[n + lane])
-                    )
-                normal = normal_lanes(substream(key, 2 + axis), draws, n, work)[0] * load(
-                    work, (2, 0)
-                )
+                    signs[lane] = np.sign(np.int64(partners[n + lane]) - np.int64(agents[n + lane]))
+                normal = normal_lanes(substream(key, 2 + axis), draws, n)[0] * load(signs, 0)
                 change += sqrt(2 * terms.noise * strength * rate) * normal
             store(block, (OWN + axis, n), own + change)
             store(block, (OTHER + axis, n), load(block, (OTHER + axis, n)) - change)

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kinpde.compute.functions import scratch
 from kinpde.compute.jit import inline, kernel, leaf, nested
 from kinpde.compute.lanes import WIDTH, Lanes, fma, lane_numbers, load, maximum, sqrt, store, where
 from kinpde.compute.streams import normal_lanes, substream, uniform_lanes
@@ -87,14 +86,11 @@ class _Work(NamedTuple):
     block: np.ndarray
     agents: np.ndarray
     sums: np.ndarray
-    lanes: np.ndarray
 
 
 @kernel
 def _new_work() -> _Work:
-    return _Work(
-        new_block(), np.zeros(SLOTS, np.uint32), np.zeros((_SUMS, SLOTS)), scratch(1, 2)[0]
-    )
+    return _Work(new_block(), np.zeros(SLOTS, np.uint32), np.zeros((_SUMS, SLOTS)))
 
 
 @leaf
@@ -113,7 +109,7 @@ def _add(sums: np.ndarray, row: int, n: int, factor: Lanes, value: Lanes) -> Non
 @nested
 def _add_round(step: _Step, work: _Work, count: int, number: int, idle: int) -> None:
     """Add the partners that the block holds. In the slot `idle` an agent meets itself."""
-    terms, (block, agents, sums, lanes) = step.terms, work
+    terms, (block, agents, sums) = step.terms, work
     evaluate(terms, block, count)
     if terms.aligns_only:  # An agent's alignment with itself is zero anyway.
         for axis in range(terms.dimensions):
@@ -125,7 +121,7 @@ def _add_round(step: _Step, work: _Work, count: int, number: int, idle: int) -> 
         used, sight = where(lane_numbers() == idle - n, 0.0, 1.0), load(block, (SIGHT, n))
         if terms.stochastic_cone:
             sight = where(
-                uniform_lanes(substream(step.key, number), agents, n, lanes)[0] < sight, 1.0, 0.0
+                uniform_lanes(substream(step.key, number), agents, n)[0] < sight, 1.0, 0.0
             )
         sight, rate, influence = sight * used, load(block, (RATE, n)), load(block, (INFLUENCE, n))
         for axis in range(terms.dimensions):
@@ -142,7 +138,7 @@ def _add_round(step: _Step, work: _Work, count: int, number: int, idle: int) -> 
 
 @nested
 def _finish(step: _Step, work: _Work, count: int) -> None:
-    terms, (block, agents, sums, lanes) = step.terms, work
+    terms, (block, agents, sums) = step.terms, work
     share = (1 - step.own_share) / step.partners
     for n in range(0, count, WIDTH):
         mean = fma(share, load(sums, (_INFLUENCE, n)), step.own_share * terms.own_influence)
@@ -154,7 +150,7 @@ def _finish(step: _Step, work: _Work, count: int) -> None:
             )
             velocity = fma(step.dt * share, force, load(block, (OWN + axis, n)))
             if terms.noise:
-                normal = normal_lanes(substream(step.key, -2 - axis), agents, n, lanes)[0]
+                normal = normal_lanes(substream(step.key, -2 - axis), agents, n)[0]
                 velocity += sqrt(2 * terms.noise * step.dt * rate) * normal
             store(block, (OWN + axis, n), velocity)
     put_agents(block, count, agents, step.out)
