@@ -6,7 +6,7 @@ from scipy import stats
 
 from kinpde.compute.functions import cos_sin, exp, log
 from kinpde.compute.jit import kernel
-from kinpde.compute.lanes import WIDTH, load, store
+from kinpde.compute.lanes import WIDTH, inverse_sqrt, load, store
 from kinpde.compute.streams import Streams, normal_lanes
 
 
@@ -18,6 +18,7 @@ def apply_functions(x, out):
         store(out, (1, i), log(abs(load(x, i))))
         store(out, (2, i), cos)
         store(out, (3, i), sin)
+        store(out, (4, i), inverse_sqrt(abs(load(x, i))))
 
 
 @kernel
@@ -31,10 +32,11 @@ def fill_normals(key, out):
 
 def test_functions_match_numpy():
     x = np.r_[np.linspace(-30, 30, 4000), np.geomspace(1e-300, 1, 4000)]
-    found = np.empty((4, len(x)))
+    found = np.empty((5, len(x)))
     apply_functions(x, found)
     np.testing.assert_allclose(found[:2], [np.exp(x), np.log(abs(x))], rtol=1e-15, atol=1e-16)
-    np.testing.assert_allclose(found[2:], [np.cos(x), np.sin(x)], rtol=0, atol=3e-15)
+    np.testing.assert_allclose(found[2:4], [np.cos(x), np.sin(x)], rtol=0, atol=3e-15)
+    np.testing.assert_allclose(found[4], abs(x) ** -0.5, rtol=4e-16)
 
 
 def normals(seed, use, count=80_000):

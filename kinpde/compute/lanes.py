@@ -12,14 +12,14 @@ import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.extending import lower_builtin, models, register_model
 
-from kinpde.compute.numba_private import AbstractTemplate, cgutils, infer_global
+from kinpde.compute.numba_private import AbstractTemplate, cgutils, infer_global, target_features
 
 WIDTH = 8
-WIDE_REGISTERS = bool(binding.get_host_cpu_features().get("avx512f"))  # each holds all lanes
+WIDE_REGISTERS = "+avx512f" in target_features()  # each holds all lanes
 Lanes: TypeAlias = Any
 
 _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -202,6 +202,24 @@ def _count(builder: Any, mask: Any) -> Any:
     return builder.zext(builder.ctpop(builder.bitcast(mask, ir.IntType(WIDTH))), ir.IntType(64))
 
 
+def _root_estimate(builder: Any, x: Any) -> Any:
+    kind = ir.FunctionType(_DOUBLES, [_DOUBLES, _DOUBLES, ir.IntType(WIDTH)])
+    target = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.avx512.rsqrt14.pd.512")
+    return builder.call(target, [x, x, ir.IntType(WIDTH)(-1)])
+
+
+def _inverse_root(builder: Any, x: Any) -> Any:
+    """The divider is slow, so AVX-512 refines its estimate y by the series of (1 − e)^(−1/2)."""
+    one, fused = _DOUBLES([1.0] * WIDTH), _llvm("fmuladd")
+    if not WIDE_REGISTERS:
+        return builder.fdiv(one, _llvm("sqrt")(builder, x))
+    y = _root_estimate(builder, x)
+    e = fused(builder, builder.fneg(builder.fmul(x, y)), y, one)
+    first, second, third = (_DOUBLES([term] * WIDTH) for term in (1 / 2, 3 / 8, 5 / 16))
+    series = fused(builder, fused(builder, third, e, second), e, first)
+    return fused(builder, builder.fmul(y, e), series, y)
+
+
 def _estrin(builder: Any, x: Any, terms: list[Any]) -> Any:
     """Estrin's scheme, whose chain of dependent operations is far shorter than Horner's."""
     while len(terms) > 1:
@@ -239,6 +257,7 @@ minimum = _function(_select("<"))  # Both keep a NaN in their second argument.
 maximum = _function(_select(">"))
 fma = _function(_llvm("fmuladd"))  # fma(x, y, z) = x y + z
 sqrt = _function(_llvm("sqrt"))
+inverse_sqrt = _function(_inverse_root)  # for positive normal numbers, to an ulp or two
 rint = _function(_llvm("rint"))
 floor = _function(_llvm("floor"))
 total = _function(_reduction(ir.IRBuilder.fadd), types.float64)

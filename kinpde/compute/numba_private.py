@@ -27,6 +27,12 @@ NO_C_WRAPPER = {"no_cfunc_wrapper": True}
 NO_WRAPPERS = {"no_cpython_wrapper": True} | NO_C_WRAPPER
 
 
+def target_features() -> str:
+    """Those of the processor that numba compiles for, which the user may have chosen."""
+    chosen = getattr(numba.config, "CPU_FEATURES", None)
+    return codegen.get_host_cpu_features() if chosen is None else chosen
+
+
 def once_for_all_constants(compiled: Any) -> Any:
     """numba would compile a function again for each constant that a caller passes."""
     if typed := getattr(compiled, "get_call_template", None):

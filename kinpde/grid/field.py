@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from kinpde.compute.blocks import Blocks
-from kinpde.compute.jit import kernel
-from kinpde.compute.lanes import WIDTH, padded
+from kinpde.compute.jit import leaf
+from kinpde.compute.lanes import WIDTH, load, padded, store
 from kinpde.compute.memory import aligned_zeros
 from kinpde.compute.ranks import Ranks
 from kinpde.domain.box import Domain
@@ -179,7 +179,7 @@ class Field:
         return ghosts + GHOSTS, sources + GHOSTS, partners, signs
 
 
-@kernel
+@leaf
 def _copy_ghosts(
     lines: np.ndarray,
     ghosts: np.ndarray,
@@ -189,12 +189,15 @@ def _copy_ghosts(
 ) -> None:
     """`lines` is (component, earlier axes, this axis, later axes)."""
     for component in range(lines.shape[0]):
-        for outer in range(lines.shape[1]):
+        for first in range(0, lines.shape[1], 32):  # rows whose ends stay cached for every ghost
             for g in range(len(ghosts)):
-                partner, sign = partners[g, component], signs[g, component]
-                ghost, source = ghosts[g], sources[g]
+                sign, last = signs[g, component], min(first + 32, lines.shape[1])
+                ghost = lines[component, first:last, ghosts[g]]
+                source = lines[partners[g, component], first:last, sources[g]]
                 if lines.shape[3] == 1:
-                    lines[component, outer, ghost, 0] = sign * lines[partner, outer, source, 0]
+                    for outer in range(last - first):
+                        ghost[outer, 0] = sign * source[outer, 0]
                     continue
-                for i in range(lines.shape[3]):
-                    lines[component, outer, ghost, i] = sign * lines[partner, outer, source, i]
+                for outer in range(last - first):
+                    for i in range(0, lines.shape[3], WIDTH):
+                        store(ghost, (outer, i), sign * load(source, (outer, i)))

@@ -13,7 +13,18 @@ import numpy as np
 
 from kinpde.coefficients.vicsek_gci import Coefficients
 from kinpde.compute.jit import inline
-from kinpde.compute.lanes import Lanes, any_lane, fma, load, maximum, minimum, splat, sqrt, where
+from kinpde.compute.lanes import (
+    Lanes,
+    any_lane,
+    fma,
+    inverse_sqrt,
+    load,
+    maximum,
+    minimum,
+    splat,
+    sqrt,
+    where,
+)
 from kinpde.grid.transport import half_slope
 
 Flow = tuple[Lanes, Lanes, Lanes, Lanes]
@@ -93,6 +104,13 @@ def _sound(u: Lanes, s: System) -> Lanes:
 
 
 @inline
+def _quick_sound(u: Lanes, s: System) -> Lanes:
+    """The same without the divider, which is what a face waits for."""
+    square = fma((s.c2 - s.c1) * s.c2 * u, u, s.c1 * s.pressure)
+    return square * inverse_sqrt(square + 1e-300)
+
+
+@inline
 def _jumps(left: Flow, right: Flow) -> Flow:
     a, b = left[0], right[0]
     return b - a, b * right[1] - a * left[1], b * right[2] - a * left[2], b * right[3] - a * left[3]
@@ -111,18 +129,20 @@ def hlle(left: Flow, right: Flow, s: System) -> Flow:
     """HLL with Einfeldt's speeds, widened to include c1 u so that the density stays positive."""
     u = _roe_average(left, right)[0]
     sound = _sound(u, s)
-    low = minimum(s.c2 * u - sound, s.c2 * left[1] - _sound(left[1], s))
-    high = maximum(s.c2 * u + sound, s.c2 * right[1] + _sound(right[1], s))
+    low = minimum(fma(s.c2, u, -sound), fma(s.c2, left[1], -_quick_sound(left[1], s)))
+    high = maximum(fma(s.c2, u, sound), fma(s.c2, right[1], _quick_sound(right[1], s)))
     low = minimum(minimum(0.0, s.c1 * left[1]), low)
     high = maximum(maximum(0.0, s.c1 * right[1]), high)
     scale = 1.0 / (high - low)
-    from_left, from_right, damping = high * scale, -low * scale, low * high * scale
-    a, b, jump = _exact(left, s), _exact(right, s), _jumps(left, right)
+    # Each side's share of the density, of its flow, and of the damping
+    a, b = high * scale * left[0], -low * scale * right[0]
+    flows, dampings = (a * left[1], b * right[1]), (low * a, high * b)
+    first, second = fma(s.c2, flows[0], -dampings[0]), fma(s.c2, flows[1], -dampings[1])
     return (
-        fma(damping, jump[0], fma(from_left, a[0], from_right * b[0])),
-        fma(damping, jump[1], fma(from_left, a[1], from_right * b[1])),
-        fma(damping, jump[2], fma(from_left, a[2], from_right * b[2])),
-        fma(damping, jump[3], fma(from_left, a[3], from_right * b[3])),
+        fma(s.c1, flows[0] + flows[1], -(dampings[0] + dampings[1])),
+        fma(s.pressure, a + b, first * left[1] + second * right[1]),
+        first * left[2] + second * right[2],
+        first * left[3] + second * right[3],
     )
 
 
@@ -181,6 +201,6 @@ def relaxed(
         x, y, z = fma(begun[0], begun[1], x), fma(begun[0], begun[2], y), fma(begun[0], begun[3], z)
         density = 0.5 * (begun[0] + density)
     square = fma(z, z, fma(x, x, y * y)) if wide else fma(x, x, y * y)
-    scale, empty = 1.0 / sqrt(square), square < 1e-290
+    scale, empty = inverse_sqrt(square), square < 1e-290
     u, v, w = where(empty, u, x * scale), where(empty, v, y * scale), where(empty, w, z * scale)
     return maximum(0.0, density), u, v, w  # The bound only removes round-off.

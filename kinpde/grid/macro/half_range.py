@@ -33,6 +33,9 @@ from kinpde.grid.velocity.modes import mean_direction, series_root
 
 # The strengths of a jump between which the blend rises. Weaker shocks differ by 3% at most.
 _WEAK, _STRONG = 0.2, 0.35
+# A strength is at most half the cube of the chord between two directions, which are three cells
+# apart. So it is weak unless the cosine between some two adjacent cells is below this.
+_SHARP = 1 - ((2 * _WEAK) ** (1 / 3) / 3) ** 2 / 2
 _NODES = 512
 _RESTING = 4  # the table's entry for a cell's own equilibrium
 
@@ -74,13 +77,17 @@ class HalfRangeCorrection:
     def prepare(self, start: np.ndarray, courants: np.ndarray, average: bool) -> None:
         """If `average`, the stage ends in a mean with `start`, as Heun's second does."""
         field = self._field
-        layout = field.data, start, field.first_row, field.columns, courants, average
         outputs = self._pending, self._rows_touched
-        threads.share(_prepare, field.rows, 1.0 * field.data.size, *layout, *self._fixed, *outputs)
+        _weigh_cells(field.data, field.first_row, field.columns, *outputs)
+        if touched := np.count_nonzero(self._rows_touched):
+            layout = field.data, start, field.first_row, field.columns, courants, average
+            work = 10.0 * touched * field.columns
+            threads.share(_prepare, field.rows, work, *layout, *self._fixed, *outputs)
 
     def apply(self, out: np.ndarray) -> None:
         """Blend the correction into the stage's result."""
-        _apply(out, self._field.first_row, self._field.columns, self._pending, self._rows_touched)
+        if (touched := self._rows_touched).any():
+            _apply(out, self._field.first_row, self._field.columns, self._pending, touched)
 
 
 @inline
@@ -107,6 +114,42 @@ def _weight(data: np.ndarray, i: int, j: int, across: int) -> Lanes:
     behind, left, right, ahead = _stencil(data, i, j, across)
     strength = maximum(_strength(behind, ahead), _strength(left, right))
     return minimum(1.0, maximum(0.0, (strength - _WEAK) * (1 / (_STRONG - _WEAK))))
+
+
+@inline
+def _turns_sharply(data: np.ndarray, i: int, columns: int, across: int) -> bool:
+    """Whether any cell of row i, ghosts included, turns far from its next along either axis."""
+    least, last = splat(1.0), columns + 2 * GHOSTS - 1 - WIDTH
+    for group in range(0, last + WIDTH, WIDTH):
+        j = max(0, min(group, last))
+        u, v = load(data, (1, i, j)), load(data, (2, i, j))
+        along = fma(u, load(data, (1, i, j + 1)), v * load(data, (2, i, j + 1)))
+        above = fma(u, load(data, (1, i + across, j)), v * load(data, (2, i + across, j)))
+        least = minimum(least, minimum(along, above))
+    return any_lane(least < _SHARP)
+
+
+@leaf
+def _weigh_cells(
+    data: np.ndarray, first_row: int, columns: int, pending: np.ndarray, rows_touched: np.ndarray
+) -> None:
+    """A cell's weight is the largest at its faces. Only rows near a sharp turn can have any."""
+    across, since = min(1, first_row), 2 * GHOSTS
+    for row in range(-2 * first_row + across, len(rows_touched)):
+        i = row + first_row
+        since = 0 if _turns_sharply(data, i + across, columns, across) else since + 1
+        if row < 0:
+            continue
+        rows_touched[row] = False
+        for j in range(GHOSTS, GHOSTS + columns * (since < 2 * GHOSTS), WIDTH):
+            weight = splat(0.0)
+            for face in range(2 + 2 * across):
+                high, axis = face & 1, face >> 1
+                weight = maximum(
+                    weight, _weight(data, i + high * axis, j + high * (1 - axis), axis)
+                )
+            store(pending, (0, i, j), weight)
+            rows_touched[row] |= any_lane(weight > 0.0)
 
 
 @inline
@@ -197,17 +240,10 @@ def _prepare(
     faces, places, axes = scratch(4, 8), scratch(1, 2)[0], 2 if first_row else 1
     modes, z = scratch(1, table.shape[2] // WIDTH).ravel(), scratch(table.shape[2] // 2 + 1, 2)
     for row in range(start, stop):
-        i, rows_touched[row] = row + first_row, False
-        for j in range(GHOSTS, GHOSTS + columns, WIDTH):
-            weight = maximum(_weight(data, i, j, 0), _weight(data, i, j + 1, 0))
-            if first_row:
-                weight = maximum(
-                    weight, maximum(_weight(data, i, j, 1), _weight(data, i + 1, j, 1))
-                )
-            store(pending, (0, i, j), weight)
-            if not any_lane(weight > 0.0):
+        i = row + first_row
+        for j in range(GHOSTS, GHOSTS + columns * rows_touched[row], WIDTH):
+            if not any_lane(load(pending, (0, i, j)) > 0.0):
                 continue
-            rows_touched[row] = True
             for number in range(2 * axes):
                 across, high = number >> 1, number & 1
                 low_i, low_j = i + high * across, j + high * (1 - across)

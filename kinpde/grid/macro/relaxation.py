@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kinpde.compute import threads
-from kinpde.compute.jit import inline, kernel
-from kinpde.compute.lanes import WIDTH, Lanes, load, store
+from kinpde.compute.jit import inline, leaf
+from kinpde.compute.lanes import WIDTH, Lanes, fma, load, store
 from kinpde.compute.memory import aligned_zeros
 from kinpde.core.splitting import Operator
 from kinpde.grid.field import GHOSTS
 from kinpde.grid.macro.fluxes import (
+    Flow,
     System,
     cell_state,
-    face_states,
     hlle,
     relaxed,
     roe,
@@ -26,6 +26,9 @@ from kinpde.grid.macro.fluxes import (
 )
 from kinpde.grid.macro.half_range import HalfRangeCorrection
 from kinpde.grid.macro.state import MacroState
+from kinpde.grid.transport import half_slope
+
+_SLOPES = 4  # In a row of faces, the slopes of the cells above them follow the fluxes.
 
 
 class RelaxationScheme(Operator):
@@ -113,7 +116,9 @@ class RelaxationScheme(Operator):
         options = self._system, self._roe, self._order == 2, stage == 1
         third = True if state.components == 3 else None
         arguments = field.data, self._other, layout, courants, *options, third, self._lost
-        threads.share(_stage, last - first, work, first, *arguments)
+        threads.share(
+            _stage, last - first, work * bool(_advance_layers.overloads), *arguments, first=first
+        )
 
 
 class _Layout(NamedTuple):
@@ -125,6 +130,31 @@ class _Layout(NamedTuple):
 
 
 @inline
+def _find_slopes(data: np.ndarray, i: int, across: int, count: int, out: np.ndarray) -> None:
+    """Half slopes of row i, across rows; or else along it, and then from the cell before it on."""
+    along, last = int(across == 0), data.shape[2] - WIDTH - GHOSTS
+    for part in range(len(data)):
+        behind, here, ahead = data[part, i - across], data[part, i], data[part, i + across]
+        for group in range(0, count, WIDTH):
+            j = min(group, last)  # An overlapping group stays inside the row.
+            cell = j + GHOSTS - along
+            centre = load(here, cell)
+            gaps = centre - load(behind, cell - along), load(ahead, cell + along) - centre
+            store(out, (_SLOPES + part, j), half_slope(gaps[0], gaps[1]))
+
+
+@inline
+def _at_face(cell: Flow, sense: float, slopes: np.ndarray, normal: int, j: int, wide: bool) -> Flow:
+    first, second = tangents(normal)
+    return (
+        fma(sense, load(slopes, (_SLOPES, j)), cell[0]),
+        fma(sense, load(slopes, (_SLOPES + normal, j)), cell[1]),
+        fma(sense, load(slopes, (_SLOPES + first, j)), cell[2]),
+        fma(sense, load(slopes, (_SLOPES + second, j)), cell[3]) if wide else cell[3],
+    )
+
+
+@inline
 def _low_faces(
     data: np.ndarray,
     i: int,
@@ -133,22 +163,28 @@ def _low_faces(
     normal: int,
     s: System,
     use_roe: bool,
-    limited: bool,
     wide: bool,
+    below: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """The fluxes into the cells of row i from below: across rows, or else along the row."""
-    last = data.shape[2] - WIDTH - GHOSTS - 1  # An overlapping group stays inside the row.
-    first, second = tangents(normal)
-    for group in range(0, columns + int(across == 0), WIDTH):
-        j = min(group, last) + GHOSTS
-        left, right = face_states(data, normal, i, j, across, limited, wide)
+    """The fluxes into the cells of row i from below: across rows, or else along the row.
+
+    `below` and `out` hold the slopes of the cells on either side.
+    """
+    last = data.shape[2] - WIDTH - GHOSTS - 1
+    (first, second), along = tangents(normal), int(across == 0)
+    for group in range(0, columns + along, WIDTH):
+        j = min(group, last)
+        left = cell_state(data, normal, i - across, j + GHOSTS - along, wide)
+        right = cell_state(data, normal, i, j + GHOSTS, wide)
+        left = _at_face(left, 1.0, below, normal, j, wide)
+        right = _at_face(right, -1.0, out, normal, j + along, wide)
         flux = roe(left, right, s) if use_roe else hlle(left, right, s)
-        store(out, (0, j - GHOSTS), flux[0])
-        store(out, (normal, j - GHOSTS), flux[1])
-        store(out, (first, j - GHOSTS), flux[2])
+        store(out, (0, j), flux[0])
+        store(out, (normal, j), flux[1])
+        store(out, (first, j), flux[2])
         if wide:
-            store(out, (second, j - GHOSTS), flux[3])
+            store(out, (second, j), flux[3])
 
 
 @inline
@@ -171,11 +207,19 @@ def _counted(fluxes: np.ndarray, regular: np.ndarray, i: int, first: int, count:
     return total
 
 
-@kernel
 def _stage(
+    start: int, stop: int, data: np.ndarray, out: np.ndarray, layout: _Layout, *rest: Any
+) -> None:
+    # Faces along a row; two rows of faces across the middle axis; two layers across the first
+    faces = aligned_zeros(3 + 2 * layout.lines.shape[1], _SLOPES + len(data), data.shape[2])
+    _advance_layers(start, stop, faces, data, out, layout, *rest)
+
+
+@leaf
+def _advance_layers(
     start: int,
     stop: int,
-    offset: int,
+    faces: np.ndarray,
     data: np.ndarray,
     out: np.ndarray,
     layout: _Layout,
@@ -190,9 +234,7 @@ def _stage(
     """`third` is None on the circle. Its type decides, so each kind compiles only if it is used."""
     lines, steps, columns, sides, regular = layout
     wide, (layers, rows) = third is not None, lines.shape
-    # Faces along a row; two rows of faces across the middle axis; two layers across the first
-    faces = np.zeros((3 + 2 * rows, len(data), data.shape[2]))
-    for layer in range(offset + start, offset + stop):
+    for layer in range(start, stop):
         lost[layer] = 0.0
         for row in range(rows):
             i, low = lines[layer, row], 3 + 2 * row + (layer & 1)
@@ -200,23 +242,19 @@ def _stage(
             for task in range(5):  # Low faces are known, except where this share of work begins.
                 axis, high = min(task >> 1, len(steps)), task & 1
                 if task < 4 and (
-                    axis == len(steps)
-                    or not (high or (row == 0 if axis else layer == offset + start))
+                    axis == len(steps) or not (high or (row == 0 if axis else layer == start))
                 ):
                     continue
-                across, target = (steps[axis], faces[at[task]]) if task < 4 else (0, faces[0])
-                _low_faces(
-                    data,
-                    i + high * across,
-                    columns,
-                    across,
-                    1 + axis,
-                    s,
-                    use_roe,
-                    limited,
-                    wide,
-                    target,
+                across = steps[axis] if task < 4 else 0
+                target, below = (
+                    faces[at[task] if across else 0],
+                    faces[at[task ^ 1] if across else 0],
                 )
+                upper, count = i + high * across, columns + 2 * (task == 4)
+                for lower in range(limited * (1 + ((task < 4) & (high == 0)))):
+                    slopes = below if lower else target
+                    _find_slopes(data, upper - lower * across, across, count, slopes)
+                _low_faces(data, upper, columns, across, 1 + axis, s, use_roe, wide, below, target)
             for j in range(0, columns, WIDTH):
                 state, mass = (
                     cell_state(data, 1, i, j + GHOSTS, wide),
