@@ -133,10 +133,11 @@ def test_a_signal_while_compiling_ends_the_command_at_once(cli):
         "import signal, sys, numba.core.event as event\n"
         "from kinpde.__main__ import main\n"
         "class Stopper(event.Listener):\n"
+        "    begun = 0\n"
         "    def on_start(self, e):\n"
-        "        name = e.data['dispatcher'].__name__\n"
-        "        assert name != '_apply', 'compiling went on'\n"
-        "        if name == '_prepare': signal.raise_signal(signal.SIGTERM)\n"
+        "        self.begun += 1\n"
+        "        assert self.begun <= 3, 'compiling went on'\n"
+        "        if self.begun == 3: signal.raise_signal(signal.SIGTERM)\n"
         "    def on_end(self, e): pass\n"
         "event.register('numba:compile', Stopper())\n"
         "sys.exit(main('case riemann_shock --out out'.split()))\n"
@@ -144,7 +145,7 @@ def test_a_signal_while_compiling_ends_the_command_at_once(cli):
     cold = os.environ | {"NUMBA_CACHE_DIR": "cold"}
     done = subprocess.run([sys.executable, "job.py"], env=cold, capture_output=True, text=True)
     assert (done.returncode, done.stderr.count("\n"), "--resume" in done.stderr) == (1, 1, True)
-    assert cli("case", "out --resume --no-plots").status == 0
+    assert cli("case", "riemann_shock --out out --resume --no-plots").status == 0
 
 
 def test_a_kill_at_each_write_of_a_commit_leaves_a_file_that_h5py_reads(monkeypatch):

@@ -109,7 +109,7 @@ class _Macro(GridRecipe):
 
 
 class Relaxation(_Macro):
-    """A conservative step, then |Ω| = 1. `half_range` is HLLE outside strong shocks."""
+    """A conservative step, then |Ω| = 1. `half_range` is HLL outside strong shocks."""
 
     method: Literal["relaxation"] = "relaxation"
     flux: Literal["half_range", "hlle", "roe"] = "half_range"

@@ -39,14 +39,15 @@ class System(NamedTuple):
     c2: float
     pressure: float
     fastest: float
+    einfeldt: bool  # or else Davis's speeds, which need no average of the two sides
 
 
-def system(coefficients: Coefficients) -> System:
+def system(coefficients: Coefficients, einfeldt: bool = True) -> System:
     """The bound covers c1 u as well as the waves, which positivity needs."""
     c1, c2, pressure = coefficients.c1, coefficients.c2, coefficients.pressure
     u = np.linspace(0, 1, 2001)
     waves = abs(c2) * u + np.sqrt(c1 * pressure - (c1 - c2) * c2 * u**2)
-    return System(c1, c2, pressure, max(c1, float(waves.max())) * (1 + 1e-6))
+    return System(c1, c2, pressure, max(c1, float(waves.max())) * (1 + 1e-6), einfeldt)
 
 
 @inline
@@ -126,11 +127,18 @@ def _roe_average(left: Flow, right: Flow) -> tuple[Lanes, Lanes, Lanes]:
 
 @inline
 def hlle(left: Flow, right: Flow, s: System) -> Flow:
-    """HLL with Einfeldt's speeds, widened to include c1 u so that the density stays positive."""
-    u = _roe_average(left, right)[0]
-    sound = _sound(u, s)
-    low = minimum(fma(s.c2, u, -sound), fma(s.c2, left[1], -_quick_sound(left[1], s)))
-    high = maximum(fma(s.c2, u, sound), fma(s.c2, right[1], _quick_sound(right[1], s)))
+    """HLL, with speeds that are widened to include c1 u so that the density stays positive."""
+    sounds = _quick_sound(left[1], s), _quick_sound(right[1], s)
+    low, high = fma(s.c2, left[1], -sounds[0]), fma(s.c2, right[1], sounds[1])
+    if s.einfeldt:
+        u = _roe_average(left, right)[0]
+        sound = _sound(u, s)
+        low, high = minimum(fma(s.c2, u, -sound), low), maximum(fma(s.c2, u, sound), high)
+    else:
+        low, high = (
+            minimum(fma(s.c2, right[1], -sounds[1]), low),
+            maximum(fma(s.c2, left[1], sounds[0]), high),
+        )
     low = minimum(minimum(0.0, s.c1 * left[1]), low)
     high = maximum(maximum(0.0, s.c1 * right[1]), high)
     scale = 1.0 / (high - low)

@@ -164,7 +164,7 @@ def _place(x: Lanes, y: Lanes) -> Lanes:
 def _describe_faces(
     data: np.ndarray, i: int, j: int, across: int, s: System, limited: bool, out: np.ndarray
 ) -> None:
-    """Rows of `out`: (ρ, place, mean velocity) of each side, HLLE's mass flux, and the weight.
+    """Rows of `out`: (ρ, place, mean velocity) of each side, HLL's mass flux, and the weight.
 
     At a spike in density the directions lose their slopes. Steepened, they would hold two strong
     shocks together in a cell or two, where the kinetic equation lets them part.
@@ -205,7 +205,7 @@ def _balance_cell(
     table: np.ndarray,
     modes: np.ndarray,
 ) -> float:
-    """Add what crosses a cell's faces to `modes`. Returns the density that it adds to HLLE's."""
+    """Add what crosses a cell's faces to `modes`. Returns the density that it adds to HLL's."""
     added = 0.0
     for number in range(2 * axes):
         face, axis, flux = faces[number], axes - 1 - (number >> 1), 0.0
@@ -248,7 +248,7 @@ def _prepare(
                 across, high = number >> 1, number & 1
                 low_i, low_j = i + high * across, j + high * (1 - across)
                 _describe_faces(data, low_i, low_j, across, s, limited, faces[number])
-                if len(regular):  # The band along the walls takes HLLE's flux.
+                if len(regular):  # The band along the walls takes HLL's flux.
                     both = load(regular, (low_i, low_j)) * load(
                         regular, (low_i - across, low_j - 1 + across)
                     )

@@ -45,8 +45,8 @@ class RelaxationScheme(Operator):
     def __init__(
         self, state: MacroState, flux: str, order: int, cfl: float, table: np.ndarray | None = None
     ) -> None:
-        field = state.field
-        self._system, self._roe, self._order = system(state.coefficients), flux == "roe", order
+        field, self._roe, self._order = state.field, flux == "roe", order
+        self._system = system(state.coefficients, einfeldt=flux != "half_range")
         self._rates = np.array(
             [0.0, *(1 / step for step in state.domain.spacing)][-max(2, state.domain.ndim) :]
         )

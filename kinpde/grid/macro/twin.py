@@ -31,7 +31,7 @@ def _stage(
     for axis, courant in enumerate(courants):
         cells = [np.roll(w, shift, 1 + axis) for shift in (2, 1, 0, -1)]  # about the low faces
         left, right = _face(*cells[:3]), _face(*cells[:0:-1])
-        flux = _hlle(left, right, axis, c)
+        flux = _hll(left, right, axis, c)
         change += courant * (flux - np.roll(flux, -1, 1 + axis))
         if gci is not None:
             share, crossing = _half_range(cells, left, right, axis, c)
@@ -57,7 +57,7 @@ def _face(behind: np.ndarray, centre: np.ndarray, ahead: np.ndarray) -> np.ndarr
     return centre + np.sign(slopes[0]) * (slopes[0] * slopes[1] > 0) * abs(slopes).min(axis=0)
 
 
-def _hlle(left: np.ndarray, right: np.ndarray, axis: int, c: Coefficients) -> np.ndarray:
+def _hll(left: np.ndarray, right: np.ndarray, axis: int, c: Coefficients) -> np.ndarray:
     def conserved(w: np.ndarray) -> np.ndarray:
         return np.array([w[0], w[0] * w[1], w[0] * w[2]])
 
@@ -69,10 +69,9 @@ def _hlle(left: np.ndarray, right: np.ndarray, axis: int, c: Coefficients) -> np
     def wave(u: np.ndarray, sense: int) -> np.ndarray:
         return c.c2 * u + sense * np.sqrt(c.c1 * c.pressure - (c.c1 - c.c2) * c.c2 * u**2)
 
-    a, b, roots = left[1 + axis], right[1 + axis], np.sqrt([left[0], right[0]])
-    roe = (roots[0] * a + roots[1] * b) / roots.sum(axis=0)
-    low = np.min([wave(roe, -1), wave(a, -1), c.c1 * a, 0 * a], axis=0)
-    high = np.max([wave(roe, 1), wave(b, 1), c.c1 * b, 0 * b], axis=0)
+    a, b = left[1 + axis], right[1 + axis]
+    low = np.min([wave(b, -1), wave(a, -1), c.c1 * a, 0 * a], axis=0)
+    high = np.max([wave(a, 1), wave(b, 1), c.c1 * b, 0 * b], axis=0)
     jump = conserved(right) - conserved(left)
     return (high * exact(left) - low * exact(right) + low * high * jump) / (high - low)
 
