@@ -13,6 +13,7 @@ from kinpde.models.law import CROWD, Law
 
 _ORDERS = np.r_[np.geomspace(1e-7, 1 / 64, 12, endpoint=False), np.linspace(1 / 64, 1, 64)]
 _DEEPEST_FRACTION = 400
+_CURVE_POINTS = 4096
 
 
 def order_of(law: Law, rate: np.ndarray, sigma: np.ndarray) -> np.ndarray:
@@ -57,15 +58,21 @@ def greatest_order(law: Law, variables: Mapping[str, Any]) -> np.ndarray:
     )
     if "flux" not in law.turning_names:
         return np.broadcast_to(excess(law, variables, np.zeros(())), shape)
-    if law.turning_names <= CROWD and len(unique := np.unique(variables["density"])) > 4096:
-        # A large grid takes its values from a curve, except near a jump.
-        nodes = unique[np.linspace(0, len(unique) - 1, 4096).astype(int)]
-        curve = greatest_order(law, {"density": nodes})
-        orders = np.array(np.interp(variables["density"], nodes, curve))
-        rough = np.abs(excess(law, variables, orders)) > 1e-7
-        orders[rough] = _search(law, {"density": variables["density"][rough]}, (rough.sum(),))
-        return orders
-    return _search(law, variables, shape)
+    if not law.turning_names <= CROWD:
+        return _search(law, variables, shape)
+    unique, places = np.unique(variables["density"], return_inverse=True)
+    return _of_densities(law, unique)[places].reshape(shape)
+
+
+def _of_densities(law: Law, rising: np.ndarray) -> np.ndarray:
+    """Many densities take their orders from a curve, except near a jump."""
+    if len(rising) <= _CURVE_POINTS:
+        return _search(law, {"density": rising}, rising.shape)
+    nodes = rising[np.linspace(0, len(rising) - 1, _CURVE_POINTS).astype(int)]
+    orders = np.interp(rising, nodes, _of_densities(law, nodes))
+    rough = np.abs(excess(law, {"density": rising}, orders)) > 1e-7
+    orders[rough] = _search(law, {"density": rising[rough]}, (rough.sum(),))
+    return orders
 
 
 def _search(law: Law, variables: Mapping[str, Any], shape: tuple[int, ...]) -> np.ndarray:
