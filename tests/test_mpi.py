@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import kinpde
@@ -55,6 +56,87 @@ def test_ranks_equal_the_serial_run_also_after_resuming_on_others(case, ranks, t
     for label, result in serial.items():
         assert_same_results(result.path, f"split/{label}.h5", tolerance)
         assert kinpde.open(f"split/{label}.h5").notices == result.notices
+
+
+@pytest.mark.filterwarnings("ignore::kinpde.Notice")
+def test_ranks_read_their_own_blocks_of_a_start_and_know_it_as_the_same_data(mpi, cli):
+    rng = np.random.default_rng(0)
+    fields = {"density": 1 + rng.random((7, 9)), "angle": rng.random((7, 9))}
+    np.savez("fields.npz", **fields)
+    np.savez_compressed("packed.npz", **fields)
+    np.savez("f.npz", f=np.asfortranarray(1 + rng.random((7, 9, 32))))
+    earlier = {"domain.cells": [7, 9], "time": {"end": 0.5}, "output.f": True}
+    kinpde.run("periodic_wave", "kinetic", earlier, out=".")
+    runs = [
+        f'{{ label = "{solver}_{n}", solver = "{solver}", '
+        f'set = {{ initial = {{ kind = "file", path = "{path}" }} }} }}'
+        for n, path in enumerate(["fields.npz", "packed.npz", "f.npz", "kinetic.h5"])
+        for solver in ("kinetic", "macro", "particles")
+    ]
+    Path("case.toml").write_text(
+        'model = { name = "vicsek", sigma = 0.3, epsilon = 0.5, radius = 1 }\n'
+        "domain = { lower = [0, 0], upper = [10, 10], cells = [7, 9], "
+        'boundary = ["periodic", "periodic"] }\n'
+        "time = { end = 0.2, save_every = 0.1 }\nsolver.particles = 500\n"
+        "output.particles = true\n"
+        f"run = [{', '.join(runs)}]\n"
+    )
+    status, _, error = mpi(4, "case", "case.toml --out split --set time.end=0.1")
+    assert status == 0, error
+    resumed = cli("case", "case.toml --out split --resume --no-plots")
+    assert resumed.out.count("resuming from t = 0.1") == len(runs), resumed.err
+    for label, result in kinpde.run("case.toml", out="serial").items():
+        assert_same_results(result.path, f"split/{label}.h5", 1e-11)
+
+
+def test_checkpoints_of_format_1_resume_on_three_ranks(mpi, cli):
+    for folder in ("serial", "split"):
+        shutil.copytree(ROOT / "tests/data/format1", folder)
+    cli("case", "--resume --out serial --no-plots --set time.end=1")
+    status, out, error = mpi(3, "case", "--resume --out split --set time.end=1")
+    assert (status, out.count("resuming from t = 0.5")) == (0, 3), error
+    for level in ("kinetic", "macro", "particles"):
+        assert_same_results(f"serial/{level}.h5", f"split/{level}.h5", 1e-11)
+
+
+def test_a_simulation_is_stepped_looked_at_and_changed_on_all_ranks():
+    Path("job.py").write_text(
+        "import numpy, kinpde\n"
+        "from kinpde.compute.ranks import world\n"
+        "seen = []\n"
+        "for solver in ('kinetic', 'macro', 'particles'):\n"
+        "    own = {'solver.particles': 500} if solver == 'particles' else {}\n"
+        "    own |= {'domain.cells': [9, 7], 'model.radius': 1}\n"
+        "    sim = kinpde.Simulation('periodic_wave', solver, own)\n"
+        "    for sigma in (0.3, 0.4, 0.5):\n"
+        "        sim.step()\n"
+        "        seen += [*sim.density.flat, *sim.flux.flat, sim.diagnostics['mass']]\n"
+        "        sim.set({'model.sigma': sigma})\n"
+        "numpy.save(f'{world().rank}_of_{world().size}', seen)\n"
+    )
+    for launcher in ([], [MPIEXEC, "-n", "3"]):
+        line = [*launcher, sys.executable, "job.py"]
+        subprocess.run(line, check=True, timeout=120, env=os.environ | CROWDED)
+    for rank in range(3):
+        np.testing.assert_allclose(np.load(f"{rank}_of_3.npy"), np.load("0_of_1.npy"), atol=1e-11)
+
+
+def test_a_killed_rank_ends_the_job_and_it_resumes(spawn, cli):
+    arguments = "vicsek_box --solver particles --set solver.particles=20000 --no-plots"
+    arguments += " --set time={end=3,save_every=0.1} --set solver.dt=0.005"
+    own_number = ["sh", "-c", 'echo $$ > "$$.pid"; exec "$0" "$@"']
+    process = spawn("case", f"{arguments} --out split", [MPIEXEC, "-n", "2", *own_number])
+    wait_for_frames("split/particles.h5", 3, process)
+    os.kill(max(int(path.stem) for path in Path().glob("*.pid")), signal.SIGKILL)
+    process.communicate(timeout=60)
+    kept = kinpde.open("split/particles.h5")
+    before = kept.density
+    assert process.returncode and kept.status != "complete"
+    assert cli("case", arguments, "--out split --resume").status == 0
+    resumed = kinpde.open("split/particles.h5")
+    np.testing.assert_array_equal(resumed.density[:3], before[:3])
+    assert resumed.status == "complete" and len(resumed.time) == 31
+    assert np.isfinite(resumed.read("position", -1)).sum() == 2 * 20_000
 
 
 def test_the_phase_space_grid_is_distributed(mpi, cli):
