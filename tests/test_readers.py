@@ -1,6 +1,7 @@
 """Files as tracking tools and other programs save them."""
 
 import io
+import sys
 import warnings
 import zipfile
 from pathlib import Path
@@ -211,3 +212,20 @@ def test_a_damaged_file_is_read_or_refused(text, edits):
 def test_names_stay_text_in_a_table():
     write_columns(Path("a.csv"), {"=1+1": np.ones(1), "a,b": np.ones(1)})
     assert Path("a.csv").read_text() == '\'=1+1,"a,b"\n1,1\n'
+
+
+@pytest.mark.parametrize("arrow", [True, False])
+@pytest.mark.parametrize(
+    ("separator", "mark", "name"), [(",", ".", "{}"), (";", ",", '"fish {}"'), ("  ", ".", "{}")]
+)
+def test_a_long_table_keeps_every_bit(arrow, separator, mark, name, monkeypatch):
+    if not arrow:
+        monkeypatch.setitem(sys.modules, "pyarrow", None)
+    agents = 4 * np.random.default_rng(0).random((15_000, 4))
+    rows = [["spare", "id", "x", "y", "vx", "vy"]]
+    rows += [["a", name.format(n), *map(repr, row)] for n, row in enumerate(agents.tolist())]
+    lines = [separator.join(row).replace(".", mark) for row in rows]
+    start = read("\n".join(lines) + "\n")[0]
+    np.testing.assert_array_equal(np.c_[start.position, start.velocity], agents)
+    lines[9000] = "#" + lines[9000]
+    assert len(read("\n".join(lines) + "\n")[0].position) == len(agents) - 1

@@ -4,12 +4,11 @@ import csv
 import io
 import warnings
 import zipfile
-from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
 from kinpde.errors import InputError, refuse
-from kinpde.initial.readers.lines import line_runs
+from kinpde.initial.readers.lines import Run, Runs, first_lines, line_runs
 from kinpde.initial.readers.poses import PoseTable
 from kinpde.initial.readers.table import Table
 from kinpde.initial.readers.tables import MOST_COLUMNS, TextTable
@@ -61,11 +60,11 @@ def open_table(path: Path, kind: str, initial: File) -> Table:
     """For `text`, `workbook` and `gsd`."""
     if kind == "gsd":
         return Gsd(path, initial)
-    runs = partial(line_runs, path)
+    runs: Runs = partial(line_runs, path)
     if kind == "workbook":
-        lines, remark = _first_sheet(path)
-        runs = partial(_one_run, lines)
-    start = [line.strip() for line in next(runs(), (1, []))[1][:3]] + [""] * 3
+        text, remark = _first_sheet(path)
+        runs = partial(iter, [Run(1, text)])
+    start = [line.strip() for line in first_lines(runs, 3)] + [""] * 3
     if start[0].startswith("ITEM:"):
         return LammpsDump(path, initial)
     if start[0].isdigit() and ("properties=" in start[1].lower() or "xyz" in path.suffix.lower()):
@@ -81,11 +80,7 @@ def open_table(path: Path, kind: str, initial: File) -> Table:
     return table
 
 
-def _one_run(lines: list[str]) -> Iterator[tuple[int, list[str]]]:
-    yield 1, lines
-
-
-def _first_sheet(path: Path) -> tuple[list[str], str]:
+def _first_sheet(path: Path) -> tuple[str, str]:
     """The first sheet that holds numbers, as lines of CSV."""
     try:
         import openpyxl
@@ -113,7 +108,7 @@ def _first_sheet(path: Path) -> tuple[list[str], str]:
                         for row in rows
                     )
                     csv.writer(text, lineterminator="\n").writerows(cells)
-                    return text.getvalue().splitlines(), f"sheet {sheet.title!r}"
+                    return text.getvalue()[:-1], f"sheet {sheet.title!r}"
     except Exception as error:  # A damaged workbook can raise almost anything.
         raise InputError(f"is not a readable workbook ({type(error).__name__}: {error})") from None
     raise InputError("has no sheet with numbers")

@@ -1,6 +1,8 @@
 """A text file as runs of whole lines, in bounded memory."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from kinpde.errors import InputError
@@ -9,28 +11,66 @@ from kinpde.store.text import text_pieces
 LONGEST_LINE = 131_072
 
 
-def line_runs(path: Path) -> Iterator[tuple[int, list[str]]]:
-    """The number of each run's first line, and its lines. No run ends inside quotation marks."""
+@dataclass
+class Run:
+    """Whole lines from the number `first` on, without the last one's end."""
+
+    first: int
+    text: str
+
+    @cached_property
+    def count(self) -> int:
+        return self.text.count("\n") + 1
+
+    @cached_property
+    def lines(self) -> list[str]:
+        return self.text.split("\n")
+
+    def head(self, count: int) -> list[str]:
+        """The first lines, without splitting the others."""
+        return self.text.split("\n", count)[:count]
+
+    def tail(self, count: int) -> list[str]:
+        """The last lines."""
+        return self.text.rsplit("\n", count)[-count:]
+
+
+Runs = Callable[[], Iterator[Run]]
+
+
+def line_runs(path: Path) -> Iterator[Run]:
+    """No run ends inside quotation marks."""
     number, held = 1, ""
     for piece in text_pieces(path):
         text = held + piece
+        _refuse_long_lines(number, text)
         end = text.rfind("\n") + 1
-        if text.count('"', 0, end) % 2 and end - (quote := text.rfind('"', 0, end)) < LONGEST_LINE:
+        quote = text.rfind('"', 0, end)
+        if quote >= 0 and end - quote < LONGEST_LINE and text.count('"', 0, end) % 2:
             end = text.rfind("\n", 0, quote) + 1
-        lines, held = text[:end].split("\n")[:-1], text[end:]
-        if max(map(len, [*lines, held.rpartition("\n")[2]])) > LONGEST_LINE:
-            at = number + next(
-                (n for n, line in enumerate(lines) if len(line) > LONGEST_LINE), len(lines)
-            )
-            raise InputError(f"line {at}: is longer than {LONGEST_LINE} characters")
-        if lines:
-            yield number, lines
-        number += len(lines)
+        held = text[end:]
+        if end:
+            yield (run := Run(number, text[: end - 1]))
+            number += run.count
     if held:
-        yield number, held.split("\n")
+        yield Run(number, held)
+
+
+def _refuse_long_lines(first: int, text: str) -> None:
+    start = 0
+    while len(text) - start > LONGEST_LINE:
+        if (end := text.rfind("\n", start, start + LONGEST_LINE + 1)) < 0:
+            at = first + text.count("\n", 0, start)
+            raise InputError(f"line {at}: is longer than {LONGEST_LINE} characters")
+        start = end + 1
+
+
+def first_lines(runs: Runs, count: int) -> list[str]:
+    """Up to so many from the top of a file."""
+    return next(runs(), Run(1, "")).head(count)
 
 
 def numbered_lines(path: Path) -> Iterator[tuple[int, str]]:
-    """The same, one at a time."""
-    for first, lines in line_runs(path):
-        yield from enumerate(lines, first)
+    """Each line with its number."""
+    for run in line_runs(path):
+        yield from enumerate(run.lines, run.first)

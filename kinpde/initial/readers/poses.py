@@ -7,8 +7,8 @@ import numpy as np
 from kinpde.errors import InputError
 from kinpde.initial.readers import cells as text
 from kinpde.initial.readers.columns import interpret
+from kinpde.initial.readers.lines import Runs, first_lines
 from kinpde.initial.readers.table import Chunk, Table
-from kinpde.initial.readers.tables import Runs
 
 _CONFIDENT = 0.6  # DeepLabCut's own default cut-off
 
@@ -18,7 +18,7 @@ class PoseTable(Table):
 
     def __init__(self, runs: Runs) -> None:
         super().__init__()
-        self._runs, lines = runs, next(runs())[1][:4]
+        self._runs, lines = runs, first_lines(runs, 4)
         self._separator = max(text.SEPARATORS[:3], key=lines[0].count)
         rows = {
             "".join(row[:1]).lower(): row[1:]
@@ -39,9 +39,10 @@ class PoseTable(Table):
         self.remarks.append(f"positions are means of the body parts with likelihood ≥ {_CONFIDENT}")
 
     def chunks(self) -> Iterator[Chunk]:
-        for first, lines in self._runs():
+        for run in self._runs():
             numbered = [
-                (n, text.split(line, self._separator)) for n, line in enumerate(lines, first)
+                (n, text.split(line, self._separator))
+                for n, line in enumerate(run.lines, run.first)
             ]
             numbered = [(n, row) for n, row in numbered if n >= self._first and any(row)]
             for line, row in (pair for pair in numbered if len(pair[1]) != self._width):

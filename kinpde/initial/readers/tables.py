@@ -1,25 +1,25 @@
 """Tables of text, as people and their tools save them.
 
-NumPy's parser takes each run of lines that is plain. Python's csv module takes the others, with
+A library's parser takes each run of lines that is plain. Python's csv module takes the others, with
 their comments, gaps and oddities, and knows each row's line.
 """
 
 import csv
 import math
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from kinpde.errors import InputError
 from kinpde.initial.readers import cells as text
 from kinpde.initial.readers.columns import interpret, is_known, parsed
+from kinpde.initial.readers.lines import Run, Runs, first_lines
+from kinpde.initial.readers.plain import plain_columns
 from kinpde.initial.readers.table import Chunk, Table
 from kinpde.models.initial import File
 
 MOST_COLUMNS = 4096
 _TITLE_LINES = 500
-Runs = Callable[[], Iterator[tuple[int, list[str]]]]
 
 
 class TextTable(Table):
@@ -30,7 +30,7 @@ class TextTable(Table):
         self._runs, self._decimal = runs, initial.decimal
         self._marks: dict[str, list[tuple[int, str, str]]] = {".": [], ",": []}
         self.moments: dict[int, float] = {}  # the time that a comment gives a block
-        lines = next(runs(), (1, []))[1][:_TITLE_LINES]
+        lines = first_lines(runs, _TITLE_LINES)
         if not any(map(str.strip, lines)):
             raise InputError("is empty")
         at, self._separator, self._written = _find_header(lines, initial.columns)
@@ -71,12 +71,14 @@ class TextTable(Table):
 
     def chunks(self) -> Iterator[Chunk]:
         self._block, self._blanks, self._begun, found = 0, 0, False, False
-        for first, lines in self._runs():
-            skipped = min(len(lines), max(0, self._first - first))
-            for title in lines[:skipped][-1:]:
-                self._note_comment(title)
-            first, lines = first + skipped, lines[skipped:]
-            rows = self._plainly(first, lines) or self._with_care(first, lines)
+        for run in self._runs():
+            if (skipped := min(run.count, self._first - run.first)) > 0:
+                parts = run.text.split("\n", skipped)
+                self._note_comment(parts[skipped - 1])
+                if skipped == run.count:
+                    continue
+                run = Run(run.first + skipped, parts[-1])
+            rows = self._plainly(run) or self._with_care(run.first, run.lines)
             if len(rows["line"]):
                 found = True
                 yield rows
@@ -84,43 +86,27 @@ class TextTable(Table):
             raise InputError(f"line {self._first - 1}: there are no rows below this header")
         self._check_decimal_mark()
 
-    def _plainly(self, first: int, lines: list[str]) -> Chunk | None:
+    def _plainly(self, run: Run) -> Chunk | None:
         places, separator = self.header.places, self._separator
-        ends = [cell for line in lines[-8:] for cell in text.split(line, separator)]
-        if len(lines) < 1000 or any(map(text.SUMMARY.fullmatch, ends)):
+        ends = [cell for line in run.tail(8) for cell in text.split(line, separator)]
+        if run.count < 1000 or any(map(text.SUMMARY.fullmatch, ends)):
             return None
-        worded = places.get("id") in self._has_words
-        kinds = ["U1"] * len(self.header.cells)
-        for meaning, n in places.items():
-            kinds[n] = "U64" if meaning == "id" and worded else "f8"
-        comma = separator != "," and any("," in line for line in lines[:1000])
-        self._with_care(first, lines[:50], looking=True)  # for the decimal mark
-        if comma and self._marks[","] and not any("." in line for line in lines):
-            lines = [line.replace(",", ".") for line in lines]
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                delimiter = None if separator == " " else separator
-                values = np.loadtxt(
-                    lines,
-                    [(f"c{n}", kind) for n, kind in enumerate(kinds)],
-                    None,
-                    delimiter,
-                    quotechar='"',
-                    ndmin=1,
-                )
-        except ValueError:
+        if any(mark in run.text and f"\n{mark}" in f"\n{run.text}" for mark in "#%"):
+            return None  # A row that is commented out has the right number of cells.
+        worded = places["id"] if places.get("id") in self._has_words else None
+        self._with_care(run.first, run.head(50), looking=True)  # for the decimal mark
+        if separator != "," and self._marks[","] and "." not in run.text:
+            run = Run(run.first, run.text.replace(",", "."))
+        columns = plain_columns(run, separator, len(self.header.cells), places.values(), worded)
+        if columns is None:
             return None
-        if len(values) != len(lines):
-            return None
-        rows = {meaning: np.ascontiguousarray(values[f"c{n}"]) for meaning, n in places.items()}
-        if worded:
+        rows = {meaning: columns[n] for meaning, n in places.items()}
+        if worded is not None:
             names, inverse = np.unique(rows["id"], return_inverse=True)
             rows["id"] = self._named(text.tidied(names.tolist()))[inverse]
         self._begin_row()
-        return rows | {
-            "line": first + np.arange(len(lines)),
-            "block": np.full(len(lines), self._block),
-        }
+        lines = np.arange(run.first, run.first + run.count)
+        return rows | {"line": lines, "block": np.full(run.count, self._block)}
 
     def _named(self, names: list[str]) -> np.ndarray:
         numbers = np.array([text.number(name) for name in names])

@@ -172,7 +172,7 @@ def _with_own_clocks(
             return found
         report.notices.append(
             f"each agent has its own {name}, so all were read; "
-            "to silence this, skip {name} with initial.columns"
+            f"to silence this, skip {name} with initial.columns"
         )
         return None
     period = float(np.median(gaps[gaps > 0]))
