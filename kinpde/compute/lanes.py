@@ -183,6 +183,31 @@ def _select(relation: str) -> Callable[..., Any]:
     return lambda builder, x, y: builder.select(builder.fcmp_ordered(relation, x, y), x, y)
 
 
+def _extreme(name: str, relation: str) -> Callable[..., Any]:
+    """`_select`, which LLVM would turn into two AVX2 instructions wherever one side is zero."""
+    if WIDE_REGISTERS or "+avx2" not in target_features():
+        return _select(relation)
+
+    def emit(builder: Any, *args: Any) -> Any:
+        half = ir.VectorType(ir.DoubleType(), 4)
+        kind = ir.FunctionType(half, [half, half])
+        target = cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.avx.{name}.pd.256")
+        picks = (ir.VectorType(_INT32, 4)([*range(k, k + 4)]) for k in (0, 4))
+        halves = (
+            builder.call(target, [builder.shuffle_vector(x, x, p) for x in args]) for p in picks
+        )
+        return builder.shuffle_vector(*halves, ir.VectorType(_INT32, WIDTH)([*range(WIDTH)]))
+
+    return emit
+
+
+def _add_where(builder: Any, mask: Any, total: Any, value: Any) -> Any:
+    """AVX-512 masks the addition itself. Elsewhere a blend would lengthen the chain of sums."""
+    if WIDE_REGISTERS:
+        return builder.select(mask, builder.fadd(total, value), total)
+    return builder.fadd(total, builder.select(mask, value, _DOUBLES([0.0] * WIDTH)))
+
+
 def _reduction(combine: Callable[..., Any]) -> Callable[..., Any]:
     def emit(builder: Any, x: Any) -> Any:
         while (half := x.type.count // 2) >= 1:
@@ -253,8 +278,9 @@ prefetch = _primitive(types.none, _prefetch)  # prefetch(array, index); any addr
 splat = _function(lambda builder, x: x)
 lane_numbers = _function(lambda builder: _DOUBLES([float(lane) for lane in range(WIDTH)]))
 where = _function(ir.IRBuilder.select)
-minimum = _function(_select("<"))  # Both keep a NaN in their second argument.
-maximum = _function(_select(">"))
+add_where = _function(_add_where)  # add_where(mask, total, value)
+minimum = _function(_extreme("min", "<"))  # Both keep a NaN in their second argument.
+maximum = _function(_extreme("max", ">"))
 fma = _function(_llvm("fmuladd"))  # fma(x, y, z) = x y + z
 sqrt = _function(_llvm("sqrt"))
 inverse_sqrt = _function(_inverse_root)  # for positive normal numbers, to an ulp or two

@@ -102,8 +102,14 @@ def _draws(typing_context: Any, key: Any, indices: Any, i: Any, shift: Any) -> A
         stored = ir.VectorType(context.get_data_type(indices.dtype), WIDTH)
         data = context.make_array(indices)(context, builder, args[1]).data
         address = builder.bitcast(builder.gep(data, [args[2]]), stored.as_pointer())
-        convert = builder.fptosi if indices.dtype == types.float64 else builder.zext
-        z = convert(builder.load(address, align=4, typ=stored), wide)
+        z = builder.load(address, align=4, typ=stored)
+        # A whole number is the low bits of its sum with 2⁵². AVX2 has no such conversion.
+        offset = ir.VectorType(ir.DoubleType(), WIDTH)([2.0**52] * WIDTH)
+        high_bits = builder.bitcast(offset, wide)
+        if indices.dtype == types.float64:
+            z = builder.xor(builder.bitcast(builder.fadd(z, offset), wide), high_bits)
+        else:
+            z = builder.zext(z, wide)
 
         def all_lanes(number: Any) -> Any:
             return wide([int(number)] * WIDTH)
@@ -118,7 +124,7 @@ def _draws(typing_context: Any, key: Any, indices: Any, i: Any, shift: Any) -> A
         keys = broadcast(builder, args[0])
         z = mixed(builder.xor(mixed(builder.add(keys, builder.mul(z, all_lanes(_GOLDEN)))), keys))
         z = builder.and_(builder.lshr(z, broadcast(builder, args[3])), all_lanes(_LOW))
-        return builder.sitofp(z, ir.VectorType(ir.DoubleType(), WIDTH))
+        return builder.fsub(builder.bitcast(builder.or_(z, high_bits), offset.type), offset)
 
     return LANES(types.int64, indices, types.int64, types.int64), emit
 

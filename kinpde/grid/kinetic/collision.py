@@ -97,15 +97,16 @@ def _own_frame(
 ) -> tuple[Lanes, Lanes]:
     """θ*, at which the flux over the step, w·b, has no part across the frame."""
     for k in range(1, modes):
-        real = imaginary = splat(0.0)
-        for q in range(len(spectrum) // 4):
+        store(z, (k, 0, 0), row[k] * load(spectrum, (k & 1, k >> 1, 0)))
+        store(z, (k, 1, 0), row[k] * load(spectrum, (2 + (k & 1), k >> 1, 0)))
+    for q in range(1, len(spectrum) // 4):
+        for k in range(1, modes):
             part, weight = 4 * q + (k & 1), row[q * modes + k]
             a, b = load(spectrum, (part, k >> 1, 0)), load(spectrum, (part + 2, k >> 1, 0))
             if q & 1:  # The odd block holds the cosines of odd degrees.
                 a, b = -b, a
-            real, imaginary = fma(weight, a, real), fma(weight, b, imaginary)
-        store(z, (k, 0, 0), real)
-        store(z, (k, 1, 0), imaginary)
+            store(z, (k, 0, 0), fma(weight, a, load(z, (k, 0, 0))))
+            store(z, (k, 1, 0), fma(weight, b, load(z, (k, 1, 0))))
     offset = splat(0.0)  # Odd degrees have a mode 0 too.
     for q in range(1, len(spectrum) // 4, 2):
         offset = fma(row[q * modes], load(spectrum, (4 * q, 0, 0)), offset)

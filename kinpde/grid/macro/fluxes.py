@@ -39,7 +39,7 @@ class System(NamedTuple):
     c2: float
     pressure: float
     fastest: float
-    einfeldt: bool  # or else Davis's speeds, which need no average of the two sides
+    einfeldt: bool  # whose wave speeds HLL takes
 
 
 def system(coefficients: Coefficients, einfeldt: bool = True) -> System:
@@ -100,15 +100,13 @@ def _exact(state: Flow, s: System) -> Flow:
 
 
 @inline
-def _sound(u: Lanes, s: System) -> Lanes:
-    return sqrt(fma((s.c2 - s.c1) * s.c2 * u, u, s.c1 * s.pressure))
+def _sound_squared(u: Lanes, s: System) -> Lanes:
+    return fma((s.c2 - s.c1) * s.c2 * u, u, s.c1 * s.pressure)
 
 
 @inline
-def _quick_sound(u: Lanes, s: System) -> Lanes:
-    """The same without the divider, which is what a face waits for."""
-    square = fma((s.c2 - s.c1) * s.c2 * u, u, s.c1 * s.pressure)
-    return square * inverse_sqrt(square + 1e-300)
+def _sound(u: Lanes, s: System) -> Lanes:
+    return sqrt(_sound_squared(u, s))
 
 
 @inline
@@ -126,19 +124,21 @@ def _roe_average(left: Flow, right: Flow) -> tuple[Lanes, Lanes, Lanes]:
 
 
 @inline
-def hlle(left: Flow, right: Flow, s: System) -> Flow:
-    """HLL, with speeds that are widened to include c1 u so that the density stays positive."""
-    sounds = _quick_sound(left[1], s), _quick_sound(right[1], s)
-    low, high = fma(s.c2, left[1], -sounds[0]), fma(s.c2, right[1], sounds[1])
+def _wave_speeds(left: Flow, right: Flow, s: System) -> tuple[Lanes, Lanes]:
+    """Einfeldt's, or else a bound on Davis's that takes one square root in place of four."""
+    a, b = s.c2 * left[1], s.c2 * right[1]
     if s.einfeldt:
         u = _roe_average(left, right)[0]
-        sound = _sound(u, s)
-        low, high = minimum(fma(s.c2, u, -sound), low), maximum(fma(s.c2, u, sound), high)
-    else:
-        low, high = (
-            minimum(fma(s.c2, right[1], -sounds[1]), low),
-            maximum(fma(s.c2, left[1], sounds[0]), high),
-        )
+        low = minimum(fma(s.c2, u, -_sound(u, s)), a - _sound(left[1], s))
+        return low, maximum(fma(s.c2, u, _sound(u, s)), b + _sound(right[1], s))
+    sound = sqrt(maximum(_sound_squared(left[1], s), _sound_squared(right[1], s)))
+    return maximum(-s.fastest, minimum(a, b) - sound), minimum(s.fastest, maximum(a, b) + sound)
+
+
+@inline
+def hlle(left: Flow, right: Flow, s: System) -> Flow:
+    """HLL, with speeds that are widened to include c1 u so that the density stays positive."""
+    low, high = _wave_speeds(left, right, s)
     low = minimum(minimum(0.0, s.c1 * left[1]), low)
     high = maximum(maximum(0.0, s.c1 * right[1]), high)
     scale = 1.0 / (high - low)
@@ -202,8 +202,8 @@ def relaxed(
     if limited:
         along = fma(x, u, y * v)
         multiplier = mass - (fma(z, w, along) if wide else along)
-        ratio = multiplier / fma(_SHOCK_STRETCH, density, 1e-300)
-        kept += multiplier / fma(ratio, ratio, 1.0)
+        limit = fma(_SHOCK_STRETCH**2 * density, density, 1e-300)
+        kept = fma(multiplier, limit / fma(multiplier, multiplier, limit), kept)
     x, y, z, density = fma(kept, u, x), fma(kept, v, y), fma(kept, w, z), density + mass
     if average:
         x, y, z = fma(begun[0], begun[1], x), fma(begun[0], begun[2], y), fma(begun[0], begun[3], z)

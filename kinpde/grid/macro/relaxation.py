@@ -113,7 +113,7 @@ class RelaxationScheme(Operator):
             self._regular,
         )
         work = 4.0 * self._order * field.data.size * (last - first) / len(self._lost)
-        options = self._system, self._roe, self._order == 2, stage == 1
+        options = self._system, self._roe or None, self._order == 2, stage == 1
         third = True if state.components == 3 else None
         arguments = field.data, self._other, layout, courants, *options, third, self._lost
         threads.share(
@@ -162,7 +162,7 @@ def _low_faces(
     across: int,
     normal: int,
     s: System,
-    use_roe: bool,
+    use_roe: Any,
     wide: bool,
     below: np.ndarray,
     out: np.ndarray,
@@ -179,7 +179,7 @@ def _low_faces(
         right = cell_state(data, normal, i, j + GHOSTS, wide)
         left = _at_face(left, 1.0, below, normal, j, wide)
         right = _at_face(right, -1.0, out, normal, j + along, wide)
-        flux = roe(left, right, s) if use_roe else hlle(left, right, s)
+        flux = hlle(left, right, s) if use_roe is None else roe(left, right, s)
         store(out, (0, j), flux[0])
         store(out, (normal, j), flux[1])
         store(out, (first, j), flux[2])
@@ -225,13 +225,13 @@ def _advance_layers(
     layout: _Layout,
     courants: np.ndarray,
     s: System,
-    use_roe: bool,
+    use_roe: Any,
     limited: bool,
     average: bool,
     third: Any,
     lost: np.ndarray,
 ) -> None:
-    """`third` is None on the circle. Its type decides, so each kind compiles only if it is used."""
+    """`use_roe` and `third`, for the sphere, are True or None, so only what is used compiles."""
     lines, steps, columns, sides, regular = layout
     wide, (layers, rows) = third is not None, lines.shape
     for layer in range(start, stop):

@@ -66,12 +66,13 @@ def _hll(left: np.ndarray, right: np.ndarray, axis: int, c: Coefficients) -> np.
         flux[1 + axis] += c.pressure * w[0]
         return flux
 
-    def wave(u: np.ndarray, sense: int) -> np.ndarray:
-        return c.c2 * u + sense * np.sqrt(c.c1 * c.pressure - (c.c1 - c.c2) * c.c2 * u**2)
+    def sound(u: np.ndarray) -> np.ndarray:
+        return np.sqrt(c.c1 * c.pressure - (c.c1 - c.c2) * c.c2 * u**2)
 
-    a, b = left[1 + axis], right[1 + axis]
-    low = np.min([wave(b, -1), wave(a, -1), c.c1 * a, 0 * a], axis=0)
-    high = np.max([wave(a, 1), wave(b, 1), c.c1 * b, 0 * b], axis=0)
+    u, every = np.array([left[1 + axis], right[1 + axis]]), np.linspace(0, 1, 2001)
+    fastest, spread = max(c.c1, *(c.c2 * every + sound(every))) * (1 + 1e-6), sound(u).max(axis=0)
+    low = np.minimum(np.clip(c.c2 * u.min(axis=0) - spread, -fastest, 0), c.c1 * u[0])
+    high = np.maximum(np.clip(c.c2 * u.max(axis=0) + spread, 0, fastest), c.c1 * u[1])
     jump = conserved(right) - conserved(left)
     return (high * exact(left) - low * exact(right) + low * high * jump) / (high - low)
 

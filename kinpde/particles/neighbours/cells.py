@@ -16,6 +16,7 @@ from kinpde.compute.jit import inline, kernel, leaf, nested
 from kinpde.compute.lanes import (
     WIDTH,
     Lanes,
+    add_where,
     any_lane,
     floor,
     fma,
@@ -129,22 +130,22 @@ def _add_run(
     dimensions: int,
     counting: bool,
 ) -> tuple[Lanes, ...]:
-    x, y, z, number = sums
+    x = y = z = number = splat(0.0)  # Sums of its own leave the loop enough registers.
     for j in range(np.uint32(first), np.uint32(last)):
         dx, dy = at[0] - planes[0, j], at[1] - planes[1, j]
         square = fma(dx, dx, dy * dy)
         if dimensions == 3:
             square = fma(at[2] - planes[2, j], at[2] - planes[2, j], square)
         near = square < reach
-        x, y = (
-            where(near, x + planes[dimensions, j], x),
-            where(near, y + planes[dimensions + 1, j], y),
-        )
+        x = add_where(near, x, planes[dimensions, j])
+        y = add_where(near, y, planes[dimensions + 1, j])
         if dimensions == 3:
-            z, number = where(near, z + planes[5, j], z), where(near, number + 1.0, number)
+            z, number = add_where(near, z, planes[5, j]), add_where(near, number, 1.0)
         elif counting:
-            z = where(near, z + 1.0, z)
-    return x, y, z, number
+            z = add_where(near, z, 1.0)
+    if dimensions == 3 or counting:
+        return sums[0] + x, sums[1] + y, sums[2] + z, sums[3] + number
+    return sums[0] + x, sums[1] + y, sums[2], sums[3]
 
 
 @inline
