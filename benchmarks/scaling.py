@@ -3,18 +3,20 @@
 import math
 import os
 import re
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
 from argparse import Namespace
 from pathlib import Path
+from unittest import mock
 
 import kinpde
 from benchmarks.timing import peak_bytes, report, seconds, stepper
 from kinpde.compute import threads
 from kinpde.compute.blocks import best_split
-from kinpde.compute.ranks import world
+from kinpde.compute.ranks import SERIAL, world
 from kinpde.verify.harness import build
 
 GRID = {"domain.cells": [512, 512]}
@@ -23,14 +25,29 @@ MPIEXEC = str(Path(sys.executable).with_name("mpiexec"))
 LATENCY, BANDWIDTH = 2e-6, 0.5e9  # of the network that the model assumes, per rank
 
 
-def _simulation(work: str, share: int) -> kinpde.Simulation:
+def _changes(work: str, share: int) -> tuple[str, str, dict]:
     """The whole problem, or one that is `share` times smaller."""
     if work == "grid":
-        changes = {"domain.cells": [512 // share, 512]}
-        return kinpde.Simulation("periodic_wave", "kinetic", changes, threads=1)
+        return "periodic_wave", "kinetic", {"domain.cells": [512 // share, 512]}
     changes = {"solver.particles": 400_000 // share, "domain.upper": [200, 200 / share]}
     changes |= {"solver.dt": 0.01} | ({"initial": BAND} if work == "band" else {})
-    return kinpde.Simulation("vicsek_box", "particles", changes, threads=1)
+    return "vicsek_box", "particles", changes
+
+
+def _beside_each_other(work: str) -> tuple[float, float]:
+    """A step of the ranks together, and one of a half on each by itself. They take turns."""
+    together = stepper(kinpde.Simulation(*_changes(work, 1), threads=1)._solver, 1)
+    with mock.patch("kinpde.runs.simulation.world", lambda: SERIAL):
+        apart = stepper(kinpde.Simulation(*_changes(work, 2), threads=1)._solver, 1)
+    times: list[list[float]] = [[], []]
+    for _ in range(25):
+        for step, record in zip((together, apart), times, strict=True):
+            world().gather(None)
+            began = time.perf_counter()
+            for _ in range(5):
+                step()
+            record.append(max(world().gather(time.perf_counter() - began)) / 5)
+    return statistics.median(times[0]), statistics.median(times[1])
 
 
 def _in_a_process(work: str, share: int) -> None:
@@ -47,27 +64,22 @@ def _in_a_process(work: str, share: int) -> None:
         with tempfile.TemporaryDirectory() as folder:
             times = []
             for out in (None, None, world().gather(folder)[0]):
-                simulation, began = _simulation("grid", 1), time.perf_counter()
+                simulation = kinpde.Simulation(*_changes("grid", 1), threads=1)
+                began = time.perf_counter()
                 simulation.record(out=out) if out else simulation.run()
                 times.append(time.perf_counter() - began)
         value = 1 - times[1] / times[2]
     else:
-        step, times = stepper(_simulation(work, share)._solver, 1), []
-        for _ in range(60):
-            began = time.perf_counter()
-            step()
-            times.append(time.perf_counter() - began)
-        value = sorted(times)[30]
+        value = " ".join(map(str, _beside_each_other(work)))
     if world().is_root:
         print(value)
 
 
-def _measured(work: str, share: int, ranks: int = 1, copies: int = 1) -> float:
+def _measured(work: str, share: int, ranks: int) -> list[float]:
     line = [MPIEXEC, "-n", str(ranks)] * (ranks > 1)
     line += [sys.executable, "-m", "benchmarks.scaling", work, str(share)]
-    settings = os.environ | {"OMP_NUM_THREADS": "1"}
-    started = [subprocess.Popen(line, stdout=subprocess.PIPE, env=settings) for _ in range(copies)]
-    return max(float(process.communicate()[0]) for process in started)
+    printed = subprocess.check_output(line, env=os.environ | {"OMP_NUM_THREADS": "1"})
+    return list(map(float, printed.split()))
 
 
 def projection(cells: list[int], values: int, each: float, ranks: int = 1000) -> float:
@@ -81,8 +93,7 @@ def projection(cells: list[int], values: int, each: float, ranks: int = 1000) ->
 
 def run(options: Namespace) -> None:
     for work, target in (("grid", 95), ("even", 85), ("band", 85)):
-        rounds = [(_measured(work, 2, copies=2), _measured(work, 1, ranks=2)) for _ in range(2)]
-        apart, ranks = map(min, zip(*rounds, strict=True))
+        ranks, apart = _measured(work, 1, 2)
         report(
             f"{work}: two ranks against two independent processes",
             100 * apart / ranks,
@@ -100,12 +111,14 @@ def run(options: Namespace) -> None:
     ):
         share = projection(cells, values, each * (3 if len(cells) == 3 else 1))
         report(f"projected efficiency of {cells} × {values} on 1,000 ranks", 100 * share, "%")
-    base = _measured("memory", 32, 2)
+    base = _measured("memory", 32, 2)[0]
     for ranks in (1, 2, 4, 8):
-        size = (_measured("memory", 1024, ranks) - base) * ranks / (8 * 32 * 1024**2)
+        size = (_measured("memory", 1024, ranks)[0] - base) * ranks / (8 * 32 * 1024**2)
         report(f"peak memory of 1024² × 32 on {ranks} ranks, times the ranks", size, "copies")
     report(
-        "frames and checkpoints through rank 0 of two, share", 100 * _measured("output", 1, 2), "%"
+        "frames and checkpoints through rank 0 of two, share",
+        100 * _measured("output", 1, 2)[0],
+        "%",
     )
 
     def stored() -> None:

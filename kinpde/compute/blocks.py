@@ -11,21 +11,25 @@ from kinpde.compute.ranks import Ranks
 THINNEST = 2  # cells; a block must be able to fill its neighbours' ghosts
 
 
-def best_split(cells: Sequence[int], count: int) -> tuple[int, ...] | None:
-    """So many blocks along each axis, with the least surface. The last axis is cut least."""
+def all_splits(cells: Sequence[int], count: int) -> list[tuple[int, ...]]:
+    """Each way to have so many blocks, as their number along each axis."""
     divisors = [n for n in range(1, count + 1) if count % n == 0]
-    splits = [
+    return [
         split
         for split in itertools.product(divisors, repeat=len(cells))
         if math.prod(split) == count
         and all(parts == 1 or parts * THINNEST <= n for parts, n in zip(split, cells, strict=True))
     ]
 
+
+def best_split(cells: Sequence[int], count: int) -> tuple[int, ...] | None:
+    """The one with the least surface. The last axis is cut least."""
+
     def surface(split: tuple[int, ...]) -> tuple[float, tuple[int, ...]]:
         cuts = sum((parts > 1) * parts / n for parts, n in zip(split, cells, strict=True))
         return round(cuts, 12), split[::-1]
 
-    return min(splits, key=surface, default=None)
+    return min(all_splits(cells, count), key=surface, default=None)
 
 
 def most_ranks(cells: Sequence[int], size: int) -> int:

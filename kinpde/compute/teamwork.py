@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from kinpde.compute import threads
-from kinpde.compute.ranks import Ranks
+from kinpde.compute.ranks import Ranks, even_ends
 
 
 def share_rows(
@@ -24,7 +24,7 @@ def share_rows(
     """`threads.share` for a kernel whose index n writes out[n], or out[starts[n]:starts[n + 1]]."""
     if ranks.size == 1:
         return threads.share(kernel, count, nanoseconds, *args)
-    ends = np.arange(ranks.size + 1) * count // ranks.size
+    ends = even_ends(count, ranks.size)
     first, last = ends[ranks.rank : ranks.rank + 2].tolist()
     if last > first:
         threads.share(kernel, last - first, nanoseconds / ranks.size, *args, first=first)

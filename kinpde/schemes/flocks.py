@@ -66,7 +66,7 @@ class Aligning(ParticleRecipe):
         return True
 
     def check_ranks(self, problem: Problem, size: int) -> None:
-        from kinpde.particles.flocks.spread import room_in_radii
+        from kinpde.particles.flocks.balance import room_in_radii
 
         model, domain = problem.model, problem.domain
         assert isinstance(model, Alignment)

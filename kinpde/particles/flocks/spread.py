@@ -1,36 +1,25 @@
 """A flock over several ranks: blocks of equal load, migration, and ghosts."""
 
 import itertools
-import math
 
 import numpy as np
 
-from kinpde.compute.blocks import THINNEST, best_split
 from kinpde.compute.jit import kernel
 from kinpde.compute.ranks import Ranks
 from kinpde.particles.box import OPEN, PERIODIC, Box
+from kinpde.particles.flocks.balance import balanced_blocks
 
 _STEPS_BETWEEN_BALANCING = 50
-_SAMPLE = 50_000  # particles, over all ranks, from which the cuts are chosen
+_SAMPLE, _SAMPLE_EACH = 20_000, 400  # particles that choose the cuts: at least, and per rank
 GHOST = -1.0  # in place of an identity
 
 
-def room_in_radii(sides: list[float], radius: float) -> list[int]:
-    """A grid that can be cut wherever the box can be cut into blocks at least one radius wide."""
-    return [THINNEST * max(1, int(min(side / radius, 1e9))) for side in sides]
-
-
 class Spread:
-    """The box is cut into slabs of equal load along x, each slab along y, and so on.
-
-    A rank's `box` is its block with a rim of one radius, in which periodic images stand shifted.
-    """
+    """A rank's `box` is its block with a rim of one radius, where periodic images are shifted."""
 
     def __init__(self, box: Box, axes: int, radius: float, ranks: Ranks) -> None:
         self._whole, self._radius, self._ranks, self._steps = box, radius, ranks, 0
-        split = best_split(room_in_radii(box.sides[:axes].tolist(), radius), ranks.size)
-        assert split
-        self._split = np.array([*split, 1, 1][: len(box.sides)])
+        self._axes = axes
 
     def is_balancing_due(self) -> bool:
         """Counts one step."""
@@ -39,12 +28,11 @@ class Spread:
 
     def balance(self, position: np.ndarray, total: int) -> None:
         """Choose the blocks anew from a sample of the positions (axis, particle)."""
-        whole, radius, cut = self._whole, self._radius, self._split > 1
-        sample = np.hstack(self._ranks.gather(position[:, :: 1 + total // _SAMPLE]))
-        blocks = [(np.tile([[-np.inf], [np.inf]], len(cut)), np.nan_to_num(sample))]
-        for axis in np.flatnonzero(cut).tolist():
-            blocks = [part for block in blocks for part in self._cut(*block, axis)]
-        self._blocks = np.array([bounds for bounds, _ in blocks])  # (rank, low or high, axis)
+        whole, radius, size = self._whole, self._radius, self._ranks.size
+        stride = 1 + total // max(_SAMPLE, _SAMPLE_EACH * size)
+        sample = np.nan_to_num(np.hstack(self._ranks.gather(position[:, ::stride])))
+        self._blocks = balanced_blocks(sample, total, whole, self._axes, radius, size)
+        cut = np.isfinite(self._blocks).any(axis=(0, 1))
         closed = np.clip(self._blocks, whole.lower, whole.lower + whole.sides)
         wraps = cut & (whole.kinds == PERIODIC)
         rims = np.where(wraps, closed, self._blocks) + np.array([[-radius], [radius]])
@@ -58,24 +46,12 @@ class Spread:
         inner = np.where(wraps, own, self._blocks[self._ranks.rank])
         self._interior = inner + np.array([[radius], [-radius]])
 
-    def _cut(
-        self, bounds: np.ndarray, sample: np.ndarray, axis: int
-    ) -> list[tuple[np.ndarray, np.ndarray]]:
-        shares, x = np.arange(1, self._split[axis]) / self._split[axis], sample[axis]
-        even = self._whole.lower[axis] + shares * self._whole.sides[axis]
-        parts = []
-        cuts = [-math.inf, *(np.quantile(x, shares) if len(x) else even), math.inf]
-        for low, high in itertools.pairwise(cuts):
-            parts.append((bounds.copy(), sample[:, (x >= low) & (x < high)]))
-            parts[-1][0][:, axis] = low, high
-        return parts
-
     def exchange(self, planes: np.ndarray, count: int) -> tuple[int, list[np.ndarray]]:
         """Send particles to their owners, however far, and ghosts to whoever can see them.
 
         Returns how many stay at the front of `planes`, and the planes that have arrived.
         """
-        n, me = len(self._split), self._ranks.rank
+        n, me = len(self._whole.sides), self._ranks.rank
         edge = np.empty(count, np.int64)
         edge = edge[: _near_the_edge(planes, count, self._interior, edge)]
         near, outgoing, leaving = planes[:, edge], {}, np.zeros(len(edge), bool)

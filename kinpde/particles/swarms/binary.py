@@ -10,6 +10,7 @@ a pair change, they use the same draws and opposite noise, which keeps momentum.
 import numpy as np
 
 from kinpde.compute import threads
+from kinpde.compute.ranks import even_ends
 from kinpde.compute.teamwork import share_rows
 from kinpde.particles.swarms.interactions import (
     CERTAIN,
@@ -86,7 +87,7 @@ class SymmetricNanbu(_Binary):
         step = self._begin(state, state.phase, dt / self._rule.epsilon)
         match(state.streams.key(), self._partners)
         team, pool = state.team, self._partners
-        ends = np.arange(team.size + 1) * (state.count // 2) // team.size
+        ends = even_ends(state.count // 2, team.size)
         first, last = ends[team.rank : team.rank + 2].tolist()
         if last > first:
             work = 2 * _NANOSECONDS_EACH * (last - first)
