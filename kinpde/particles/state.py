@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kinpde.compute.jit import kernel
+from kinpde.compute.jit import leaf
 from kinpde.compute.ranks import SERIAL, row_blocks
 from kinpde.compute.streams import Streams
 from kinpde.core.splitting import Clock, State, Variable
@@ -125,11 +125,12 @@ def bin_particles(
     sums = np.zeros((math.prod(domain.cells), 1 + velocity.shape[1]))
     lower, upper = np.array(domain.lower, float), np.array(domain.upper, float)
     shares = np.empty(0) if shares is None else shares
-    _bin(position, velocity, shares, lower, upper, np.array(domain.cells, int), sums)
+    cells = np.array(domain.cells, int)
+    _bin(position, velocity, shares, lower, upper, cells, cells / (upper - lower), sums)
     return sums.reshape(*domain.cells, -1)
 
 
-@kernel
+@leaf
 def _bin(
     position: np.ndarray,
     velocity: np.ndarray,
@@ -137,9 +138,9 @@ def _bin(
     lower: np.ndarray,
     upper: np.ndarray,
     cells: np.ndarray,
+    scale: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    scale = cells / (upper - lower)
     for i in range(len(position)):
         cell = 0
         for axis in range(len(cells)):

@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from kinpde.compute import threads
 from kinpde.compute.jit import inline, leaf, nested
@@ -37,6 +36,8 @@ class Tracer:
     """It also serves the box's closed and periodic sides."""
 
     def __init__(self, domain: Domain) -> None:
+        from scipy import ndimage  # Runs without walls need not wait for it.
+
         from kinpde.domain.walls.arena import subdivided
 
         self.arena = arena = domain.arena

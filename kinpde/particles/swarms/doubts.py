@@ -11,13 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import spatial
 
-from kinpde.compute.jit import kernel
 from kinpde.models.leaders import TargetRates
 from kinpde.particles.neighbours.draw import draw_neighbours
 from kinpde.particles.neighbours.kdtree import build
 from kinpde.particles.swarms import pairs
 from kinpde.particles.swarms.state import SwarmState
-from kinpde.particles.swarms.terms import Interaction, Terms
+from kinpde.particles.swarms.terms import Interaction
 from kinpde.particles.swarms.topological import Neighbourhoods
 
 _PAIRS, _PROBES = 2**14, 512
@@ -102,8 +101,8 @@ class SwarmDoubts:
             partners = np.where(inside, chosen[drawn * inside], drawn - len(chosen))[places]
         else:
             partners = (agents + rng.integers(1, state.count, size=len(agents))) % state.count
-        indices = np.stack([agents, partners]).astype(np.uint32)
-        found = _evaluate(self.sampled.terms, state.phase, state.label, indices)
+        own, label = state.phase[agents], state.label[agents] if len(state.label) else 0.0
+        found = pairs.evaluate_all(self.sampled.terms, own, state.phase[partners], label)
         found[[pairs.RATE, *range(pairs.PUSH, pairs.PUSH + 3)]] *= found[pairs.SIGHT]
         return found
 
@@ -161,18 +160,3 @@ class SwarmDoubts:
                 f"Motsch–Tadmor's mean influence is biased by about {bias:.0%} for some agents; "
                 "raise solver.influence_samples, or use topological_direct"
             )
-
-
-@kernel
-def _evaluate(
-    terms: Terms, phase: np.ndarray, label: np.ndarray, indices: np.ndarray
-) -> np.ndarray:
-    block, found = pairs.new_block(), np.empty((pairs.ROWS, indices.shape[1]))
-    for first in range(0, indices.shape[1], pairs.SLOTS):
-        pairs.take_agents(block, pairs.SLOTS, indices[0, first:], phase, label)
-        pairs.take(block, pairs.THERE, pairs.SLOTS, indices[1, first:], phase)
-        pairs.evaluate(terms, block, pairs.SLOTS)
-        for row in range(pairs.ROWS):
-            for slot in range(pairs.SLOTS):
-                found[row, first + slot] = block[row, slot]
-    return found

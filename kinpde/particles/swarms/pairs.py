@@ -19,6 +19,7 @@ from kinpde.compute.lanes import (
     load,
     load_rows,
     maximum,
+    padded,
     prefetch,
     rint,
     splat,
@@ -208,14 +209,25 @@ def evaluate(terms: Terms, block: np.ndarray, count: int) -> None:
         store(block, (SIGHT, n), where(_dot(block, OFFSET, OWN, n) >= rim, inside, outside))
 
 
+def evaluate_all(terms: Terms, agents: np.ndarray, partners: np.ndarray, label: Any) -> np.ndarray:
+    """The rows of a block for any number of pairs, given as rows of position and velocity."""
+    count, dimensions = len(agents), agents.shape[1] // 2
+    width = SLOTS if terms.own_force else padded(count)  # A user's force expects a plain block.
+    rows = np.zeros((ROWS, count + -count % width))
+    rows[SIGHT], rows[FOLLOWING, :count] = 1.0, 1.0 - label
+    for first, phase in ((HERE, agents.T), (THERE, partners.T)):
+        rows[first : first + dimensions, :count] = phase[:dimensions]
+        rows[first + 3 : first + 3 + dimensions, :count] = phase[dimensions:]
+    for first in range(0, count, width):
+        block = np.ascontiguousarray(rows[:, first : first + width])
+        evaluate(terms, block, min(width, count - first))
+        rows[:, first : first + width] = block
+    return rows[:, :count]
+
+
 def tabulate(terms: Terms, offsets: np.ndarray, heading: float) -> np.ndarray:
     """For partners along a line: the rate, influence and push as seen, then the bare influence."""
-    block, parts = new_block(), []
-    block[OWN] = heading
-    for first in range(0, len(offsets), SLOTS):
-        part = offsets[first : first + SLOTS]
-        block[THERE, : len(part)] = part
-        evaluate(terms, block, len(part))
-        seen = block[[RATE, INFLUENCE, PUSH]] * block[SIGHT]
-        parts.append(np.vstack([seen, block[INFLUENCE]])[:, : len(part)])
-    return np.hstack(parts)
+    agents, partners = np.zeros((2, len(offsets), 2))
+    agents[:, 1], partners[:, 0] = heading, offsets
+    block = evaluate_all(terms, agents, partners, 0.0)
+    return np.vstack([block[[RATE, INFLUENCE, PUSH]] * block[SIGHT], block[INFLUENCE]])
