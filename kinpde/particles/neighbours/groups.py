@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kinpde.compute import threads
 from kinpde.compute.jit import inline, leaf
 from kinpde.particles.neighbours.cells import cell_along, counting_sort
 from kinpde.particles.neighbours.kdtree import Point, as_triple
 
 _MOST_BITS = 16  # so that the counts stay in the cache
-_RUN = 8192
+_RUN = 1024  # agents that stay cached from one axis to the next
 
 
 class Groups(NamedTuple):
@@ -29,43 +28,84 @@ def grouped(x: np.ndarray, most: int, finest: int) -> Groups:
 
     The order tells places apart until a cell holds no more than `finest`.
     """
-    order = np.arange(len(x), dtype=np.int32)
-    cuts, crowded = [np.array([0, len(x)])], [(0, len(x))]
-    while crowded:
-        first, last = crowded.pop()
-        if (starts := _sort(x, order[first:last])) is None:
-            continue
-        middle = np.arange(1, len(starts) - 1)
-        half = middle & -middle  # Each boundary halves the cells within this distance.
-        cuts.append(first + starts[middle[starts[middle + half] - starts[middle - half] > most]])
-        cells = np.flatnonzero(np.diff(starts) > finest).tolist()
-        crowded += [(first + starts[cell], first + starts[cell + 1]) for cell in cells]
-    return Groups(order, np.unique(np.concatenate(cuts)))
+    order, begins = np.arange(len(x), dtype=np.int32), np.zeros(len(x) + 1, bool)
+    cells = 2 ** min(_MOST_BITS, len(x).bit_length())
+    keys, places, crowded = np.empty((3, len(x) + 2), np.int32)
+    tables, starts = np.zeros((3, cells), np.int32), np.empty(cells + 1, np.int32)
+    work = _Work(keys, places, crowded, tables, starts, np.empty((3, 3)), np.empty(_MOST_BITS, int))
+    begins[[0, -1]] = True
+    _order_and_cut(x, most, finest, order, begins, work)
+    return Groups(order, np.flatnonzero(begins))
 
 
-def _sort(x: np.ndarray, agents: np.ndarray) -> np.ndarray | None:
-    """Order some agents in place, and return where each cell starts; None if they coincide."""
-    count = len(agents)
-    boxes = np.empty((-(-count // _RUN), 2, 3))
-    threads.share(_find_boxes, len(boxes), 3.0 * count, x, agents, boxes)
-    low = boxes[:, 0].min(axis=0)
-    if not (sides := boxes[:, 1].max(axis=0) - low).any():
-        return None
-    bits, cell, axes = min(_MOST_BITS, count.bit_length()), sides.tolist(), []
-    for _ in range(bits):
-        axes.append(cell.index(max(cell)))
-        cell[axes[-1]] /= 2
-    # Along each axis, what a cell's index adds to its key
-    tables, shape = np.zeros((3, 2**bits), np.int32), np.ones(3, np.int64)
-    for bit, axis in enumerate(reversed(axes)):
-        tables[axis, shape[axis] : 2 * shape[axis]] = tables[axis, : shape[axis]] + 2**bit
-        shape[axis] *= 2
-    scales = shape / np.maximum(sides, 1e-300)
-    starts, (keys, places) = np.empty(2**bits + 1, np.int32), np.empty((2, count), np.int32)
-    threads.share(_find_keys, count, 4.0 * count, x, agents, low, scales, shape, tables, keys)
-    counting_sort(keys, starts, places)
-    agents[:] = places if count == len(x) else agents[places]
-    return starts if np.diff(starts).max() < count else None
+class _Work(NamedTuple):
+    keys: np.ndarray
+    places: np.ndarray
+    crowded: np.ndarray  # the first and the last of each run that is still to be ordered
+    tables: np.ndarray  # along each axis, what a cell's index adds to its key
+    starts: np.ndarray  # of each cell
+    box: np.ndarray  # per axis: the lower end, the length, and the number of cells
+    axes: np.ndarray  # that are halved, in turn
+
+
+@leaf
+def _order_and_cut(
+    x: np.ndarray, most: int, finest: int, order: np.ndarray, begins: np.ndarray, work: _Work
+) -> None:
+    crowded, starts, waiting = work.crowded, work.starts, 2
+    crowded[0], crowded[1] = 0, len(order)
+    while waiting:
+        waiting -= 2
+        first, agents = crowded[waiting], order[crowded[waiting] : crowded[waiting + 1]]
+        cells = _lay_out_cells(x, agents, work)
+        _sort(x, agents, cells, work)
+        for cell in range(cells):
+            half = cell & -cell  # Each boundary halves the cells within this distance.
+            if starts[cell + half] - starts[cell - half] > most:
+                begins[first + starts[cell]] = True
+            if finest < starts[cell + 1] - starts[cell] < len(agents):
+                crowded[waiting] = first + starts[cell]
+                crowded[waiting + 1] = first + starts[cell + 1]
+                waiting += 2
+
+
+@inline
+def _lay_out_cells(x: np.ndarray, agents: np.ndarray, work: _Work) -> int:
+    """Fill the box and the tables for some agents, and return the number of cells."""
+    box, tables, axes, (low, high), bits = work.box, work.tables, work.axes, corners(x, agents), 0
+    for axis in range(3):
+        box[axis, 0], box[axis, 1], box[axis, 2] = low[axis], high[axis] - low[axis], 1
+    while bits < _MOST_BITS and len(agents) >> bits:
+        a, b, c = box[0, 1] / box[0, 2], box[1, 1] / box[1, 2], box[2, 1] / box[2, 2]
+        axes[bits] = 0 if a >= b and a >= c else 1 if b >= c else 2
+        box[axes[bits], 2] *= 2
+        bits += 1
+    box[0, 2] = box[1, 2] = box[2, 2] = 1
+    for bit in range(bits):
+        axis = axes[bits - 1 - bit]
+        known = np.int64(box[axis, 2])
+        for index in range(known):
+            tables[axis, known + index] = tables[axis, index] + (1 << bit)
+        box[axis, 2] *= 2
+    return 1 << bits
+
+
+@inline
+def _sort(x: np.ndarray, agents: np.ndarray, cells: int, work: _Work) -> None:
+    keys, places = work.keys[: len(agents)], work.places[: len(agents)]
+    for first in range(0, len(agents), _RUN):
+        part, rows = keys[first : first + _RUN], agents[first:]
+        for axis in range(x.shape[1]):
+            table, lower, count = work.tables[axis], work.box[axis, 0], work.box[axis, 2]
+            scale = count / max(work.box[axis, 1], 1e-300)
+            for n in range(len(part)):
+                cell = cell_along(x[np.uint32(rows[n]), axis], lower, scale, count)
+                part[n] = table[np.uint32(cell)] + (part[n] if axis else 0)
+    counting_sort(keys, work.starts[: cells + 1], places)
+    for n in range(len(agents)):
+        keys[n] = agents[np.uint32(places[n])]
+    for n in range(len(agents)):
+        agents[n] = keys[n]
 
 
 @inline
@@ -82,33 +122,3 @@ def corners(x: np.ndarray, agents: np.ndarray) -> tuple[Point, Point]:
 @inline
 def _less(a: float, b: float) -> float:
     return a if a < b else b
-
-
-@leaf
-def _find_boxes(start: int, stop: int, x: np.ndarray, agents: np.ndarray, out: np.ndarray) -> None:
-    for run in range(start, stop):
-        low, high = corners(x, agents[run * _RUN : (run + 1) * _RUN])
-        for axis in range(3):
-            out[run, 0, axis], out[run, 1, axis] = low[axis], high[axis]
-
-
-@leaf
-def _find_keys(
-    start: int,
-    stop: int,
-    x: np.ndarray,
-    agents: np.ndarray,
-    low: np.ndarray,
-    scales: np.ndarray,
-    shape: np.ndarray,
-    tables: np.ndarray,
-    keys: np.ndarray,
-) -> None:
-    for first in range(start, stop, 1024):  # in runs that stay cached from one axis to the next
-        part, rows = keys[first : min(first + 1024, stop)], agents[first:]
-        part[:] = 0
-        for axis in range(x.shape[1]):
-            along, table, lower, scale = x[:, axis], tables[axis], low[axis], scales[axis]
-            for n in range(len(part)):
-                cell = cell_along(along[np.uint32(rows[n])], lower, scale, shape[axis])
-                part[n] += table[np.uint32(cell)]
