@@ -22,7 +22,7 @@ class GridState(State):
     speed_limit: float | None = None  # a bound on |flux|/density, if the model has one
 
     def __init__(self, field: Field) -> None:
-        self.field, self.domain = field, field.domain
+        self.field, self.domain, self.cell_volume = field, field.domain, field.domain.cell_volume
         # Beside walls the field holds means over the open part of each cell.
         self.fraction = self.domain.open_fraction(field.block)
         if self.fraction is not None:
@@ -56,6 +56,8 @@ class GridState(State):
 
     def count(self, ledger: str, amount: float) -> None:
         """Add this rank's share to a total. Ranks compare notes only in `total`."""
+        if not amount:
+            return
         if self.field.ranks.size == 1:
             getattr(self, ledger)[...] += amount
         else:
@@ -156,4 +158,4 @@ class GridState(State):
         values = self.over_whole_cells(values)
         # With space as the last and contiguous axis NumPy sums pairwise, which keeps the digits.
         flat = np.ascontiguousarray(np.reshape(values, (-1, *values.shape[self.domain.ndim :])).T)
-        return self.field.ranks.sum(flat.sum(axis=-1) * self.domain.cell_volume)
+        return self.field.ranks.sum(flat.sum(axis=-1) * self.cell_volume)

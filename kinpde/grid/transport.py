@@ -31,14 +31,15 @@ class Transport(Operator):
         speeds = np.abs(self._rates)
         self.max_dt = cfl / (speeds.max() if order == 2 else speeds.sum(axis=1).max())
         self._open_sides = state.field.open_sides()
-        self._lost = np.zeros(len(velocities))
+        self._lost, self._retained = np.zeros(len(velocities)), (0.0, 1.0)
 
     def retained(self, dt: float) -> float:
         """The least share of a cell's positive values that a step leaves in it."""
-        courants = np.minimum(1.0, np.abs(self._rates * dt))
-        if self._order == 1:
-            return max(0.0, 1 - courants.sum(axis=1).max())
-        return ((1 - courants) ** 2).prod(axis=1).min()
+        if dt != self._retained[0]:
+            courants = np.minimum(1.0, np.abs(self._rates * dt))
+            shares = 1 - courants.sum(1) if self._order == 1 else ((1 - courants) ** 2).prod(1)
+            self._retained = dt, max(0.0, float(shares.min()))
+        return self._retained[1]
 
     def advance(self, state: GridState, dt: float) -> None:
         state.side_time = state.now + dt / 2

@@ -7,6 +7,7 @@ p θ̄ is the argument of J = ∫ e^(ipθ) f dθ, and `flux` in a formula is |J|
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ class Law:
     tumble: float = 0.0
     components: int = 2
 
-    @property
+    @cached_property
     def turning_names(self) -> frozenset[str]:
         """The variables of the rate and the noise."""
         return names_in(self.rate, self.sigma)

@@ -81,7 +81,7 @@ class Flight:
         if not 0.8 * pace[2] < fastest <= pace[2] * (1 + 1e-12):
             pace[2] = 1.05 * fastest
         pace[:2] = dt, pace[1] + 1
-        flown = dt * float(np.sinc(self._spin * dt / (2 * math.pi)))
+        flown = dt * float(np.sinc(self._spin * dt / (2 * math.pi))) if self._spin else dt
         pieces = max(1, math.ceil(fastest * abs(flown) / self._limit - 1e-9))
 
         def move() -> None:

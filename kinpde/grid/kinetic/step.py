@@ -48,7 +48,7 @@ class KineticStep(Operator):
         if self._turning:
             self._turning.advance(state, state.now, dt / 2)
         moved = safeguard(state.field, state.survey, state.space, retained, state.trust[0])
-        state.count("clipped", moved * state.domain.cell_volume)
+        state.count("clipped", moved * state.cell_volume)
         move()
         if self._turning:
             self._turning.advance(state, state.now + dt / 2, dt / 2)

@@ -86,7 +86,7 @@ class HalfRangeCorrection:
 
     def apply(self, out: np.ndarray) -> None:
         """Blend the correction into the stage's result."""
-        if (touched := self._rows_touched).any():
+        if np.count_nonzero(touched := self._rows_touched):
             _apply(out, self._field.first_row, self._field.columns, self._pending, touched)
 
 

@@ -52,10 +52,7 @@ class RelaxationScheme(Operator):
         )
         self.max_dt = cfl / (order * self._system.fastest * self._rates.sum() * (state.speed or 1))
         self._rates *= state.speed
-        self._open_sides, self._lost = (
-            field.open_sides(),
-            np.zeros(field.cells[0] if state.domain.ndim > 1 else 1),
-        )
+        self._lost = np.zeros(field.cells[0] if state.domain.ndim > 1 else 1)
         self._other = aligned_zeros(*field.data.shape)
         self._shocks = self._walls = None
         self._regular: np.ndarray = np.empty((0, 0))
@@ -65,6 +62,10 @@ class RelaxationScheme(Operator):
 
             self._walls = MacroWalls(field, self._system, self._roe, order == 2)
             self._regular = self._walls.regular
+        lines, steps = field.lines.reshape(len(self._lost), -1), field.strides[1:-1]
+        steps, sides = steps // field.data.shape[2], field.open_sides()
+        self._layout = _Layout(lines, steps, field.columns, sides, self._regular)
+        self._idle_faces: list[np.ndarray] = []  # work space that no thread is using
         if table is not None:
             self._shocks = HalfRangeCorrection(
                 field, self._system, table, order == 2, self._regular
@@ -98,27 +99,34 @@ class RelaxationScheme(Operator):
             if self._walls:
                 self._walls.apply(self._other)
             field.data, self._other = self._other, field.data
-            state.add_outflow((self._lost.sum() + lost) * state.domain.cell_volume / self._order)
+            state.add_outflow((self._lost.sum() + lost) * state.cell_volume / self._order)
 
     def _update(
         self, state: MacroState, first: int, last: int, courants: np.ndarray, stage: int
     ) -> None:
         """One stage for some layers along the first axis."""
         field = state.field
-        layout = _Layout(
-            field.lines.reshape(len(self._lost), -1),
-            field.strides[1:-1] // field.data.shape[2],
-            field.columns,
-            self._open_sides,
-            self._regular,
-        )
         work = 4.0 * self._order * field.data.size * (last - first) / len(self._lost)
         options = self._system, self._roe or None, self._order == 2, stage == 1
         third = True if state.components == 3 else None
-        arguments = field.data, self._other, layout, courants, *options, third, self._lost
+        arguments = field.data, self._other, self._layout, courants, *options, third, self._lost
         threads.share(
-            _stage, last - first, work * bool(_advance_layers.overloads), *arguments, first=first
+            self._stage,
+            last - first,
+            work * bool(_advance_layers.overloads),
+            *arguments,
+            first=first,
         )
+
+    def _stage(self, start: int, stop: int, data: np.ndarray, *rest: Any) -> None:
+        try:
+            faces = self._idle_faces.pop()
+        except IndexError:
+            # Faces along a row; two rows across the middle axis; two layers across the first
+            rows = 3 + 2 * self._layout.lines.shape[1]
+            faces = aligned_zeros(rows, _SLOPES + len(data), data.shape[2])
+        _advance_layers(start, stop, faces, data, *rest)
+        self._idle_faces.append(faces)
 
 
 class _Layout(NamedTuple):
@@ -205,14 +213,6 @@ def _counted(fluxes: np.ndarray, regular: np.ndarray, i: int, first: int, count:
     for j in range(count):
         total += fluxes[j] * (regular[i, GHOSTS + first + j] if len(regular) else 1.0)
     return total
-
-
-def _stage(
-    start: int, stop: int, data: np.ndarray, out: np.ndarray, layout: _Layout, *rest: Any
-) -> None:
-    # Faces along a row; two rows of faces across the middle axis; two layers across the first
-    faces = aligned_zeros(3 + 2 * layout.lines.shape[1], _SLOPES + len(data), data.shape[2])
-    _advance_layers(start, stop, faces, data, out, layout, *rest)
 
 
 @leaf

@@ -90,7 +90,7 @@ class WalledTransport(GeneralTransport):
         band.scatter(values, f)
         if owed:  # The band had too little; this is as rare as it is small.
             mass = state.integral(state.field.interior[..., : state.space.n_theta].sum(axis=-1))
-            f *= 1 - owed * state.domain.cell_volume / mass if mass > 0 else 1.0
+            f *= 1 - owed * state.cell_volume / mass if mass > 0 else 1.0
 
 
 @inline

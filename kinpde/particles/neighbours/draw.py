@@ -35,6 +35,7 @@ _FEWEST = 96  # agents in a group; fewer would not repay the search for their ca
 _GROUPS_PER_BALL = 16
 _CHAIN = 16  # groups that take their guesses from one another, and so share a thread
 _MOST_TIES = 8  # After so many, an agent is left to `_draw_from_lists`.
+_WORTH_HALVING = 400, 400, 1500  # draws of a group, in one to three dimensions
 _LEFT = -1
 # Columns of what a group knows of each agent, after its offset from the centre
 _APART, _SURE, _HOPELESS, _SQUARE = 3, 4, 5, 6
@@ -77,7 +78,7 @@ def draw_neighbours(
         own = starts[start * _CHAIN : stop * _CHAIN + 1]
         _draw_in_groups(x, tree, k, order, own, key, new_rings(tree), work, drawn)
 
-    work = 100.0 * len(x) * bool(_draw_in_groups.overloads)
+    work = (100.0 * len(x) + 500.0 * len(tree.agents)) * bool(_draw_in_groups.overloads)
     share_rows(team, drawn, draw, len(chains) - 1, work, starts=chains)
     if drawn.min() == _LEFT:
         _draw_from_lists(x, tree, k, order, key, new_search(tree), drawn)
@@ -221,12 +222,16 @@ def _draw_in_group(
             reals[m, _APART] = math.sqrt(reals[m, 0] ** 2 + reals[m, 1] ** 2 + reals[m, 2] ** 2)
             reach = reals[m, _APART] if reals[m, _APART] > reach else reach
         ball = list_rings(tree, centre, k, 2 * reach * (1 + 4 * SAFETY), guess, rings)
-        guess, waste = 1.15 * ball.outer, ball.listed / (k + WIDTH)
+        guess, waste = 1.15 * ball.outer, ball.listed / (k + 1)
         if waste > 3 and reach == 0.0:  # Many ties
             for m in part:
                 out[m] = _LEFT
             continue
-        if waste > 3 and len(part) * waste > 10 * _FEWEST and depth < len(stack) - 2:
+        if (
+            waste > 3
+            and len(part) * waste > _WORTH_HALVING[local.shape[1] - 1]
+            and depth < len(stack) - 2
+        ):
             sides = high[0] - low[0], high[1] - low[1], high[2] - low[2]
             axis = 0 if sides[0] >= max(sides[1], sides[2]) else 1 if sides[1] >= sides[2] else 2
             middle = _halve(local, part, axis, centre[axis])

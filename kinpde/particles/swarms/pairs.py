@@ -19,7 +19,6 @@ from kinpde.compute.lanes import (
     load,
     load_rows,
     maximum,
-    padded,
     prefetch,
     rint,
     splat,
@@ -212,16 +211,17 @@ def evaluate(terms: Terms, block: np.ndarray, count: int) -> None:
 def evaluate_all(terms: Terms, agents: np.ndarray, partners: np.ndarray, label: Any) -> np.ndarray:
     """The rows of a block for any number of pairs, given as rows of position and velocity."""
     count, dimensions = len(agents), agents.shape[1] // 2
-    width = SLOTS if terms.own_force else padded(count)  # A user's force expects a plain block.
-    rows = np.zeros((ROWS, count + -count % width))
+    rows = np.zeros((ROWS, count + -count % SLOTS + WIDTH))  # Rows a power of two apart collide.
     rows[SIGHT], rows[FOLLOWING, :count] = 1.0, 1.0 - label
     for first, phase in ((HERE, agents.T), (THERE, partners.T)):
         rows[first : first + dimensions, :count] = phase[:dimensions]
         rows[first + 3 : first + 3 + dimensions, :count] = phase[dimensions:]
-    for first in range(0, count, width):
-        block = np.ascontiguousarray(rows[:, first : first + width])
-        evaluate(terms, block, min(width, count - first))
-        rows[:, first : first + width] = block
+    if not terms.own_force:
+        evaluate(terms, rows, count)
+    for first in range(0, count if terms.own_force else 0, SLOTS):  # It expects a plain block.
+        block = rows[:, first : first + SLOTS].copy()
+        evaluate(terms, block, min(SLOTS, count - first))
+        rows[:, first : first + SLOTS] = block
     return rows[:, :count]
 
 
