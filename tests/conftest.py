@@ -1,3 +1,4 @@
+import compileall
 import subprocess
 import sys
 from importlib import import_module
@@ -7,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from kinpde.runs.runner import Options, computing
+from tests.helpers import ROOT
 
 settings.register_profile(
     "quick",
@@ -17,6 +19,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+def pytest_sessionstart():
+    """The tests start hundreds of processes, which may be forbidden to keep their bytecode."""
+    compileall.compile_dir(ROOT / "kinpde", quiet=2)
 
 
 @pytest.fixture(autouse=True, scope="session")

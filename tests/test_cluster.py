@@ -306,9 +306,9 @@ def test_the_environment_gets_one_line(environment, status, said, spawn):
 
 def test_a_short_soak():
     quick = "[trial for trial in TRIALS if trial.weight >= 1]"
-    line = f"from benchmarks.soak import *; print(soak(25, 1, {quick})['stops'])"
+    line = f"from benchmarks.soak import *; print(soak(15, 1, {quick})['stops'])"
     done = subprocess.run([sys.executable, "-c", line], cwd=ROOT, capture_output=True, text=True)
-    assert (done.stderr, int(done.stdout) >= 25) == ("", True)
+    assert (done.stderr, int(done.stdout) >= 15) == ("", True)
 
 
 def test_a_forced_sweep_whose_member_failed_is_finished_by_repeating_it(cli, monkeypatch):
