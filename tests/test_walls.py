@@ -252,3 +252,8 @@ def test_thin_things_get_a_notice(keep, what):
     with pytest.warns(kinpde.Notice, match=f"a {what} near .* is thinner than a cell"):
         Simulation(square({"rate": 0}, [wall], 16, concentration=0), "kinetic").run(0.1)
     Simulation(square({"rate": 0}, [wall], 64, concentration=0), "kinetic").run(0.1)
+
+
+def test_mass_that_is_trapped_at_a_wall_gets_a_notice():
+    with pytest.warns(kinpde.Notice, match="piled up"):
+        Simulation("two_rooms", "macro", {"model.sigma": 0.3, "time.end": 6}).run()

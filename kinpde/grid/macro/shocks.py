@@ -8,9 +8,9 @@ import numpy as np
 from kinpde.grid.field import GHOSTS
 from kinpde.grid.macro.state import MacroState
 
-# A spike is this many times denser than the start and than the cells two away.
-_SPIKE = 10.0
-_SPIKED_SHARE = 0.1
+# How many times denser a spike is than the start and than the cells two away, and the share of the
+# mass in spikes that counts. In the open they pass, but at a curved wall they can last and grow.
+_SPIKES, _SPIKES_AMONG_WALLS = (10.0, 0.1), (6.0, 0.005)
 
 
 def _lines(state: MacroState) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -50,11 +50,11 @@ def unsettled_collisions(state: MacroState) -> Iterator[str]:
             "streams meet head-on, so round-off decides which way they turn; tilt one of them, or "
             "use the solver kinetic, which keeps their symmetry"
         )
-    spiked = 0.0
+    spiked, (factor, share) = 0.0, _SPIKES_AMONG_WALLS if state.domain.walls else _SPIKES
     for density, _, _ in _lines(state):
         inner, nearby = density[GHOSTS:-GHOSTS], np.maximum(density[:-4], density[4:])
-        spiked += inner.sum(where=inner > _SPIKE * np.maximum(nearby, state.initial_peak))
-    if state.field.ranks.sum(spiked) > _SPIKED_SHARE * state.field.ranks.sum(state.density.sum()):
+        spiked += inner.sum(where=inner > factor * np.maximum(nearby, state.initial_peak))
+    if state.field.ranks.sum(spiked) > share * state.field.ranks.sum(state.density.sum()):
         yield (
             "the density has piled up in a cell or two, so its peak depends on the grid; raise "
             "domain.cells, or use the solver kinetic"
