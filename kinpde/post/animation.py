@@ -53,7 +53,7 @@ def _pictures(results: dict[str, Result], panels: list[str]) -> Iterator[np.ndar
     for time in next(iter(results.values())).time:
         figure = compose(results, panels, time, top=top)
         canvas: Any = figure.canvas
-        figure.set_dpi(80)
+        figure.set_dpi(100)
         canvas.draw()
         yield np.array(canvas.buffer_rgba())[..., :3]
         figure.clear()

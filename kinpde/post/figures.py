@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _BOUNDED = ("polarisation", "nematic_order", "angular_momentum")  # of size at most 1
+_MOST_NAMES_INSIDE = 3
 Drawing = Callable[[Any], Any]
 
 
@@ -106,14 +107,24 @@ def layout(rows: list[Sequence[Drawing]]) -> Figure:
         width, height = chosen["figure.figsize"]
         figure = Figure(figsize=(0.6 + width * columns, height * len(rows)), layout="constrained")
         FigureCanvasAgg(figure)
-        grid = figure.add_gridspec(len(rows), columns)
+        grid = figure.add_gridspec(len(rows), columns, wspace=0.06)
         for number, row in enumerate(rows):
             for column, draw in enumerate(row):
                 ax = figure.add_subplot(grid[number, column])
                 ax = draw(ax) or ax
                 if len(rows) * columns > 1:
                     ax.set_title(next(letters, ""), loc="left", weight="bold")
+    _line_up(figure.axes)
     return figure
+
+
+def _line_up(panels: Sequence[Any]) -> None:
+    """Beside maps that are nearly square, curves take their shape, so that the frames line up."""
+    flat = [ax for ax in panels if ax.name != "3d"]
+    shapes = [ax.get_data_ratio() for ax in flat if ax.get_aspect() == 1]
+    if shapes and 0.7 < shapes[0] < 1.3:
+        for ax in (ax for ax in flat if ax.get_aspect() == "auto"):
+            ax.set_box_aspect(shapes[0])
 
 
 def keep_in_proportion(ax: Any, name: str) -> None:
@@ -132,7 +143,12 @@ def save(figure: Figure, *paths: Path) -> None:
             raise refuse("--out", str(path), "should end in .png, .pdf or .svg")
         make_folder(path.parent)
         with replacing(path) as draft:
-            figure.savefig(draft, format=path.suffix[1:].lower(), dpi=settings()["savefig.dpi"])
+            figure.savefig(
+                draft,
+                format=path.suffix[1:].lower(),
+                dpi=settings()["savefig.dpi"],
+                bbox_inches="tight",
+            )
 
 
 def _styles(results: dict[str, Result]) -> dict[str, dict[str, Any]]:
@@ -186,7 +202,21 @@ def _draw_overlay(
     if top and overlay is panel("density"):
         ax.set_ylim(0, 1.05 * top)
     if times and (legend or overlay.law):
+        add_legend(ax)
+
+
+def add_legend(ax: Any) -> None:
+    """A long legend would hide data, so it stands below all panels."""
+    curves, labels = ax.get_legend_handles_labels()
+    if any([text.get_text() for text in old.get_texts()] == labels for old in ax.figure.legends):
+        return
+    if len(labels) <= _MOST_NAMES_INSIDE or ax.figure.legends:
         ax.legend()
+        return
+    width, height = ax.figure.get_size_inches()
+    columns = max(1, int(width / (0.6 + 0.065 * max(map(len, labels)))))
+    ax.figure.set_figheight(height + 0.1 + 0.16 * math.ceil(len(labels) / columns))
+    ax.figure.legend(curves, labels, loc="outside lower center", ncols=columns)
 
 
 def _draw_map(
@@ -198,7 +228,7 @@ def _draw_map(
     others: list[Any],
     ax: Any,
 ) -> Any:
-    """`others` gathers the runs' images of one panel and time, which share their colour scale."""
+    """`others` gathers the runs' images of one panel and time, which share their scales."""
     ax = picture.draw(ax, result, frame, top) or ax
     if "density" in result:
         ax.set_title(f"{legend_name(label)}, $t$ = {result.time[frame]:g}")
@@ -207,6 +237,8 @@ def _draw_map(
     for image, own in others:
         # A run that is ten times fainter would vanish, so it keeps its own scale.
         image.set_clim(0, max(peak for _, peak in others if peak <= 10 * own))
+        if ax.get_ylabel() == "$v$":
+            image.axes.set_ylim(max((other.axes.get_ylim() for other, _ in others), key=max))
     return ax
 
 

@@ -13,7 +13,7 @@ from kinpde.post.runs import domain_of, has_frame
 from kinpde.post.walls import draw_walls, in_the_open
 from kinpde.store.reader import Result
 
-_MOST_ARROWS = 18
+_MOST_ARROWS = 16
 
 
 def _lowest_colour() -> Any:

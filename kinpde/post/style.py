@@ -6,12 +6,13 @@ from typing import Any
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#777777")
 _DASHES = ("-", "--", "-.", ":")
 _SETTINGS: dict[str, Any] = {
-    "axes.titlesize": 10,
-    "figure.figsize": (4.0, 3.3),  # of one panel
+    "axes.titlesize": 9,
+    "figure.figsize": (3.1, 2.6),  # of one panel; three across a page keep 7-point type
     "legend.fontsize": 8,
     "legend.frameon": False,
+    "legend.labelspacing": 0.3,
     "lines.linewidth": 1.4,
-    "savefig.dpi": 150,
+    "savefig.dpi": 200,
     "xtick.direction": "in",
     "xtick.top": True,
     "ytick.direction": "in",

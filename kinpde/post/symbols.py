@@ -20,14 +20,14 @@ _SYMBOLS = {
     "model.topological_mass": "$ρ^*$",
     "solver.subsample": "subsample",
     "leader_fraction": "share of leaders",
-    "source_distance": "distance to the nearest source",
+    "source_distance": "distance to a source",
     "roost_distance": "distance to the roost",
     "polarisation": "polarisation $Φ$",
     "mean_polarisation": "mean polarisation $⟨Φ⟩$",
     "nematic_order": "nematic order $S$",
     "susceptibility": "susceptibility $χ$",
     "binder": "Binder cumulant",
-    "exact_error": "distance from the exact solution",
+    "exact_error": "error",
 }
 
 

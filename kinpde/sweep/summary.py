@@ -13,7 +13,7 @@ from scipy import special
 
 from kinpde import __version__
 from kinpde.post.exports import as_text
-from kinpde.post.figures import in_rows, keep_in_proportion, layout, legend_name, save
+from kinpde.post.figures import add_legend, in_rows, keep_in_proportion, layout, legend_name, save
 from kinpde.post.style import line_style
 from kinpde.post.symbols import symbol
 from kinpde.store import FORMAT_VERSION
@@ -102,14 +102,7 @@ class Summary:
 
     def draw(self, path: Path) -> None:
         """Each headline diagnostic against the first key, with a curve for each other setting."""
-        figure = layout(in_rows([partial(self._draw_one, name) for name in self.headline()]))
-        curves, labels = figure.axes[0].get_legend_handles_labels()
-        if len(curves) > 4:  # Too many to stand among the data.
-            figure.set_figwidth(figure.get_figwidth() + 3)
-            figure.axes[-1].legend(curves, labels, loc=(1.02, 0), frameon=False, fontsize=8)
-        elif len(curves) > 1:
-            figure.axes[0].legend(frameon=False, fontsize=8)
-        save(figure, path)
+        save(layout(in_rows([partial(self._draw_one, name) for name in self.headline()])), path)
 
     def _draw_one(self, name: str, ax: Any) -> None:
         key, *others = self.sweep.keys or ["run"]
@@ -130,6 +123,8 @@ class Summary:
             style = line_style(number) | {"marker": "o", "ms": 3.5, "capsize": 2}
             style |= {} if numeric else {"ls": "none"}
             ax.errorbar(x[rows], found.mean[rows], found.ci[rows], label=label, **style)
+        if len(curves) > 1 and ax is ax.figure.axes[0]:
+            add_legend(ax)
         for values, span, set_scale in ((x, 25, ax.set_xscale), (found.mean, 100, ax.set_yscale)):
             if (
                 values.dtype.kind in "if"
