@@ -54,6 +54,10 @@ LAYOUTS = {
     "totals": "name,x,y,vx,vy\na,1,1,1,0\nb,3,2,0,1\nTotal,4,3,1,1\n",
     "gaps": "t,id,x,y,vx,vy\n0,1,,,,\n0,2,0,0,1,1\n1,1,1,1,1,0\n1,2,3,2,0,1\n",
     "trackpy": "y,x,mass,size,frame,particle\n1,0,7,2,0,0\n1,3,9,2,0,1\n1,1,8,2,1,0\n2,3,6,2,1,1\n",
+    "trackpy with its index": (
+        "frame,particle,y,x,size,frame,particle\n"
+        "0,0,1,0,2,0,0\n0,1,1,3,2,0,1\n1,0,1,1,2,1,0\n1,1,2,3,2,1,1\n"
+    ),
     "TrackMate": (
         "LABEL,ID,TRACK_ID,POSITION_X,POSITION_Y,POSITION_Z,POSITION_T,FRAME\n"
         "Label,Spot ID,Track ID,X,Y,Z,T,Frame\nLabel,Spot ID,Track ID,X,Y,Z,T,Frame\n"
@@ -148,6 +152,24 @@ def test_fields_follow_their_coordinates():
     )
     np.savez("a.npz", density=np.ones(4), flux=np.tile([2.0, 0], (4, 1)))
     assert "flux" in read(path="a.npz", domain=LINE)[1].notices[0]
+
+
+def test_flagged_vectors_are_named_and_can_be_left_out():
+    piv = "# x y u v flags mask\n1 3 0 1 1 0\n3 3 0 1 0 0\n1 1 1 0 0 0\n3 1 1 0 0 1\n"
+    start, report = read(piv)
+    assert start.density.tolist() == [[1, 1], [0, 1]]
+    assert report.notices[0].startswith("1 vectors are flagged")
+    start, report = read(columns={"flags": "mask"})
+    assert start.density[0].tolist() == [1, 0]
+    assert "flagged" not in str(report.notices)
+
+
+@pytest.mark.parametrize("columns, doubted", [("id x y", True), ("id xu yu", False)])
+def test_tracks_in_a_tilted_box_are_doubted_unless_unwrapped(columns, doubted):
+    text = dump(columns, "1 1 1", "2 3 2").replace(
+        "pp pp pp\n0 4\n0 4\n-1 1", "xy xz yz pp pp pp\n0 5 1\n0 4 0\n-1 1 0"
+    )
+    assert ("tilted" in str(read(text)[1].notices)) == doubted
 
 
 def bomb():

@@ -93,6 +93,10 @@ def interpret(cells: list[str], given: list[str] | dict[str, str] | None, line: 
     if "v" in bare and "u" not in bare:  # Beside an angle it is the speed, and else the only part.
         others = {meaning for meaning, _ in ranked}
         ranked[bare.index("v")] = ("speed" if "angle" in others else "velocity_x", 9)
+    for n, (meaning, _) in enumerate(ranked[:2]):
+        # trackpy keeps these as pandas' index too, which is saved in front.
+        if meaning in ("frame", "id") and n not in declared and "size" in cells:
+            ranked[n] = ("", 0) if cells[n] in cells[n + 1 :] else ranked[n]
     places: dict[str, int] = {}
     for n in sorted(range(len(cells)), key=lambda n: (n not in declared, ranked[n][1])):
         meaning = ranked[n][0]

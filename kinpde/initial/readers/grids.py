@@ -45,6 +45,11 @@ def fields_from(
             "angle": np.where(valid, np.arctan2(velocity[:, -1], velocity[:, 0]), 0),
         }
         used -= {"velocity_x", "velocity_y"}
+        if flagged := np.sum(valid & (rows.get("flags", 0) == 1)):
+            report.notices.append(
+                f"{flagged} vectors are flagged as invalid, and were used as they stand; if they "
+                'were not replaced, leave them out with initial.columns = { flags = "mask" }'
+            )
         report.notices.append(
             "the vectors lie on a grid, so they were read as directions at density 1; add a column "
             "of density, or of id for agents"

@@ -26,6 +26,7 @@ class Table:
     header: Header
     row_word = "line"
     box: tuple[list[float], list[float], list[bool]] | None = None  # lower, upper, periodic
+    tilted = False  # whether the file's box is periodic, and has no place in `box`
     unwrapped = False  # whether positions have been followed across periodic sides
 
     def __init__(self) -> None:

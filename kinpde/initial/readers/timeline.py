@@ -99,6 +99,11 @@ def scan(table: Table, initial: File, report: Report) -> Timeline:
             counts = np.bincount(place, np.r_[counts, sizes]).astype(float)
     if not total:
         raise InputError("holds no rows")
+    if table.tilted and not table.unwrapped and len(keys) > 1:
+        report.notices.append(
+            "the file's periodic box is tilted, so an agent that crosses a side seems to jump; "
+            "for displacements, save unwrapped positions or image flags"
+        )
     single = Timeline(table, "", np.zeros(1), np.zeros(1), held)
     if column == "block" and "id" in first and len(keys) == 1 and held:
         return _by_repeats(table, joined(held), report) or single

@@ -132,6 +132,7 @@ class LammpsDump(_Frames):
 
     def _cell(self, item: list[str], lines: list[str], at: int) -> tuple[np.ndarray, np.ndarray]:
         """The origin, and the edges as rows. A tilted box is written by its bounding box."""
+        self.tilted = "pp" in item
         if "abc" in item:
             *edges, origin = _numbers(lines, 4, at)
             return origin, np.array(edges).T
@@ -141,6 +142,7 @@ class LammpsDump(_Frames):
         high = high - [max(0, xy, xz, xy + xz), max(0, yz), 0]
         if not (xy or xz or yz):
             self.box = low.tolist(), high.tolist(), [flag == "pp" for flag in item[-3:]]
+            self.tilted = False
         return low, np.diag(high - low) + np.array([[0, 0, 0], [xy, 0, 0], [xz, yz, 0]])
 
     def _positions(
@@ -186,8 +188,10 @@ class ExtendedXyz(_Frames):
             if not names:
                 raise InputError(f"line {at + 1}: Properties names no column")
             lattice = np.array([number(word) for word in keys.get("lattice", "").split()])
-            if len(lattice) == 9 and not np.delete(lattice, [0, 4, 8]).any():
-                periodic = [flag[0] in "Tt1" for flag in keys.get("pbc", "T T T").split()]
+            periodic = [flag[0] in "Tt1" for flag in keys.get("pbc", "T T T").split()]
+            if len(lattice) == 9 and np.delete(lattice, [0, 4, 8]).any():
+                self.tilted = any(periodic)
+            elif len(lattice) == 9:
                 self.box = [0.0] * 3, lattice[::4].tolist(), (periodic * 3)[:3]
             shared = {"time": number(keys["time"])} if "time" in keys else {}
             values = _numbers(_take(lines, count, at), len(names), at + 2, tuple(words))
