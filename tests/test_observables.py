@@ -133,6 +133,12 @@ def test_a_cosine_has_its_own_structure_at_every_level(solver):
     assert found.summary["length"][0] == pytest.approx(2.5, abs=0.06)
 
 
+def test_a_flock_that_moves_as_one_has_no_correlation_of_fluctuations():
+    case = {"model": {"name": "vicsek", "sigma": 0.2}, "domain": box([8, 8])}
+    run = kinpde.Simulation(case | {"initial": {"kind": "formula", "angle": 0.3}}, "macro")
+    assert np.isnan(observe(run.record(1, 0.5), "velocity_correlation").value).all()
+
+
 def test_a_band_is_followed_however_rare_its_frames():
     simulation = kinpde.Simulation("band", "kinetic", {"domain.cells": [400]})
     simulation.run(400)

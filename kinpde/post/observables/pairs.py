@@ -49,9 +49,10 @@ def velocity_correlation(window: Window) -> Observable:
             r = (np.arange(window.bins) + 0.5) * reach / window.bins
             for x, v in window.agents(inside=False):
                 known = np.isfinite(v).all(axis=1)
-                x, v = x[known], v[known] - v[known].sum(axis=0) / known.sum()
+                mean = v[known].sum(axis=0) / known.sum()
+                x, v = x[known], v[known] - mean
                 pairs, products = pair_sums(x, v, window.periods, reach, window.bins)
-                rows.append(products / pairs / (np.sum(v**2) / len(v)))
+                rows.append(products / pairs / _above_round_off(np.sum(v**2) / len(v), mean))
                 counts = counts + pairs
         else:
             rings = _Rings(window, reach)
@@ -60,12 +61,18 @@ def velocity_correlation(window: Window) -> Observable:
                 mean = flux.reshape(rho.size, -1).sum(axis=0) / rho.sum()
                 parts = np.moveaxis(flux - rho[..., None] * mean, -1, 0)
                 variance = np.sum(parts[:, rho > 0] ** 2 / rho[rho > 0]) / rho.sum()
+                variance = _above_round_off(variance, mean)
                 rows.append(sum(map(rings.sums, parts)) / rings.sums(rho) / variance)
     value, error = mean_and_error(np.array(rows))
     if window.has_agents and len(rows) == 1:
         error = 1 / np.sqrt(np.where(counts, counts, np.nan))
     length = derived(np.array(rows), lambda mean: _first_zero(r, mean))
     return Observable(window.name, r, value, error, {"length": length}, ("distance $r$", "$C(r)$"))
+
+
+def _above_round_off(variance: float, mean: np.ndarray) -> float:
+    """A flock that moves as one has no fluctuations to correlate."""
+    return variance if variance > 1e-24 * (mean @ mean) else math.nan
 
 
 def _first_zero(r: np.ndarray, values: np.ndarray) -> float:
