@@ -56,6 +56,11 @@ TERMS = [
         Term(f"law, {key}", {f"model.{key}": 1}, "laws.macroscopic_limit", ["macro"], 0.5)
         for key in ("rate", "speed", "tumble", "potential.value")
     ),
+    Term("sphere, flight", _FLIGHT, "sphere.smooth_waves", ["kinetic"]),
+    Term("sphere, alignment", _ALIGNMENT, "sphere.smooth_waves", ["kinetic"]),
+    Term("sphere, noise", {"model.sigma": 1}, "sphere.smooth_waves", ["kinetic"], 0.5),
+    Term("sphere, potential", {"model.potential.value": 1}, "sphere.macroscopic_limit", ["macro"]),
+    Term("sphere, rate", {"model.rate": 1}, "sphere.particles", ["particles"]),
     Term("ptwa, flight", _FLIGHT, "curvature.free_flight", _BOTH),
     Term("ptwa, turning", {"model.epsilon": -1}, "curvature.free_flight", _BOTH),
     Term("ptwa, steering", {"model.lam": 1}, "curvature.relaxation", _BOTH, 0.1),
