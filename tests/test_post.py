@@ -165,3 +165,19 @@ def test_memory_does_not_grow_with_the_frames():
         lambda: post.plot("macro.h5"),
     )
     assert max(map(peak, actions)) < Path("warm/macro.h5").stat().st_size / 5
+
+
+def test_a_reversed_flux_keeps_one_angle_and_no_line_crosses_a_wrap():
+    def drawn(angle):
+        start = {"kind": "formula", "density": "1 + 9*exp(-x)", "angle": angle}
+        run = kinpde.Simulation("riemann_shock", "kinetic", {"initial": start}).record(0.001)
+        return kinpde.post.plot(run, ["angle"], time=0).axes[0].lines[0].get_ydata()
+
+    np.testing.assert_allclose(drawn("pi*min(1, floor(x/8)) + 1e-12*sin(50*x)")[-50:], np.pi)
+    assert np.nanmax(np.abs(np.diff(drawn("2*x")))) < 0.1
+
+
+@pytest.mark.parametrize(("count", "colour_bars"), [(20, 0), (2000, 1)])
+def test_a_few_agents_are_drawn_in_place_of_their_density(count, colour_bars):
+    run = kinpde.Simulation("vicsek_box", "particles", {"solver.particles": count}).record(0.1)
+    assert len(kinpde.post.plot(run, ["map"], snapshots=1).axes[0].child_axes) == colour_bars

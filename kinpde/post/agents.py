@@ -9,6 +9,7 @@ from kinpde.post.runs import domain_of, has_frame
 from kinpde.store.reader import Result
 
 _MOST_ARROWS, _MOST_DOTS, _MOST_TRAILS, _TRAIL_FRAMES = 1200, 4000, 150, 4
+_FEW = 100
 _FOLLOWER, _LEADER = "#0072B2", "#D55E00"
 
 
@@ -43,12 +44,20 @@ def particles(ax: Any, result: Result, frame: int, top: float | None) -> None:
     if result.case["model"]["name"] == "swarm":
         ax.plot(*_trails(result, frame).T[:2], color="0.75", lw=0.4, zorder=0)
     for rows, color, size in _kinds(result, frame, x, _MOST_ARROWS):
+        size *= 2 if len(x) <= _FEW else 1
         style = {"color": color, "scale": 40 / size, "width": 0.003 * size, "pivot": "mid"}
         ax.quiver(*x[rows].T, *v[rows].T, rasterized=True, **style)
     places = mark_places(ax, result, (0, 1))
     if top is None and "unbounded" in domain_of(result).boundary:
         limits = square_about(x, places)
         ax.set(xlim=limits[0], ylim=limits[1])
+
+
+def density_or_few_agents(ax: Any, result: Result, frame: int, top: float | None) -> None:
+    """The density of a few agents would be specks, so they are drawn themselves."""
+    stored = has_frame(result, "position", frame if top is None else 0)
+    few = stored and result.shapes["position"][1] <= _FEW
+    (particles if few else density_map)(ax, result, frame, top)
 
 
 def particles_3d(ax: Any, result: Result, frame: int, top: float | None) -> Any:

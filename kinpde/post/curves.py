@@ -25,8 +25,10 @@ def angle(result: Result, frame: int) -> Curve:
     if flux.shape[1] < 2:
         return None
     z = flux[:, 0] + 1j * flux[:, 1]
-    middle = np.angle(z.sum())
-    return result["x"], np.where(z != 0, middle + np.angle(z * np.exp(-1j * middle)), np.nan)
+    middle = np.angle(z.sum()) + 1e-6  # Round-off must not toss a reversed flux between ±π.
+    values = np.where(z != 0, middle + np.angle(z * np.exp(-1j * middle)), np.nan)
+    wraps = 1 + np.flatnonzero(np.abs(np.diff(values)) > 1.5 * math.pi)
+    return np.insert(result["x"], wraps, np.nan), np.insert(values, wraps, np.nan)
 
 
 def elevation(result: Result, frame: int) -> Curve:

@@ -54,7 +54,7 @@ _PANELS: dict[str, Overlay | Map] = {
     "nematic": Overlay(curves.nematic, "nematic", "$x$", "nematic order $S$"),
     "nematic_map": Map(maps.nematic_map, "nematic", needs_too="y"),
     "space_time": Map(maps.space_time, "x"),
-    "map": Map(maps.density_map, "y"),
+    "map": Map(agents.density_or_few_agents, "y"),
     "map_xz": Map(partial(maps.density_map, plane=(0, 2)), "z"),
     "map_yz": Map(partial(maps.density_map, plane=(1, 2)), "z"),
     **{
