@@ -172,6 +172,13 @@ def test_tracks_in_a_tilted_box_are_doubted_unless_unwrapped(columns, doubted):
     assert ("tilted" in str(read(text)[1].notices)) == doubted
 
 
+@pytest.mark.parametrize("cell, doubted", [("", False), ("NaN", False), ("about 1", True)])
+def test_a_word_in_a_track_is_a_gap_with_a_notice(cell, doubted):
+    start, report = read(f"frame,id,x,y\n0,1,{cell},1\n1,1,1,1\n2,1,1,2\n", frame=1)
+    np.testing.assert_allclose(start.velocity, [[0, 1]])
+    assert ("line 2: x = 'about 1'" in str(report.notices)) == doubted
+
+
 def bomb():
     with zipfile.ZipFile(
         buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, compresslevel=1

@@ -10,6 +10,8 @@ from kinpde.initial.readers.timeline import velocities
 from kinpde.initial.start import unit_vectors
 from kinpde.models.initial import File
 
+_GAPS = ("", "nan", "na", "n/a", "#n/a", "none", "null", "-")
+
 
 def vectors(rows: Chunk, prefix: str, fewest: int, most: int, used: set[str]) -> np.ndarray | None:
     """The columns `prefix` + axis as (row, component). A last one that says nothing is left out."""
@@ -96,6 +98,21 @@ def motion(
     if "id" in rows:
         return velocities(rows, position, times, periods), "derived"
     return np.full(position.shape, np.nan), "derived"
+
+
+def doubt_gaps(table: Table, rows: Chunk, report: Report) -> None:
+    """A track may have gaps, but a word in place of a position is more likely a slip."""
+    odd = [
+        (line, axis, text)
+        for (line, axis), text in table.texts.items()
+        if axis in ("x", "y", "z") and text.lower() not in _GAPS
+    ]
+    for n in np.flatnonzero(np.isin([line for line, _, _ in odd], rows["line"]))[:1]:
+        line, axis, text = odd[n]
+        report.notices.append(
+            f"{table.row_word} {line}: {table.header.name(axis)} = {text!r} is not a number, and "
+            "was taken as a gap in the track"
+        )
 
 
 def refuse_repeats(table: Table, rows: Chunk) -> None:

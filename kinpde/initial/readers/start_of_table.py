@@ -3,7 +3,7 @@
 import numpy as np
 
 from kinpde.errors import InputError
-from kinpde.initial.readers.agents import in_radians, motion, refuse_repeats, vectors
+from kinpde.initial.readers.agents import doubt_gaps, in_radians, motion, refuse_repeats, vectors
 from kinpde.initial.readers.grids import fields_from, fills_a_grid, require_finite
 from kinpde.initial.readers.table import Chunk, Report, Table, taken
 from kinpde.initial.readers.timeline import Timeline, scan
@@ -126,6 +126,7 @@ def _agents(
     rows, velocity = taken(around, here) if len(here) < len(position) else around, velocity[here]
     if "id" in rows and timeline.column:
         refuse_repeats(table, rows)
+    doubt_gaps(table, around, report)
     label = rows.get("label")
     if label is not None and (
         ((label >= 0) & (label <= 1)).all() or "label" in table.header.declared

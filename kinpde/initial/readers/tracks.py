@@ -8,7 +8,7 @@ import numpy as np
 from kinpde.core.section import validated
 from kinpde.domain.box import Domain
 from kinpde.errors import InputError
-from kinpde.initial.readers.agents import in_radians, motion, refuse_repeats, vectors
+from kinpde.initial.readers.agents import doubt_gaps, in_radians, motion, refuse_repeats, vectors
 from kinpde.initial.readers.formats import format_of, open_table
 from kinpde.initial.readers.table import Report, Table, taken
 from kinpde.initial.readers.timeline import scan
@@ -35,6 +35,7 @@ class Tracks:
         seen = np.isfinite(x).all(axis=1) & np.isfinite(rows.get("id", 0.0))
         if not seen.any():
             raise InputError("holds no agent with a position")
+        doubt_gaps(table, rows, report)
         if not seen.all():
             table.remarks.append(f"left out {np.sum(~seen)} rows without a position or an identity")
         rows, x = taken(rows, seen), x[seen] * scale
