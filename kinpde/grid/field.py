@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from kinpde.compute import threads
 from kinpde.compute.blocks import Blocks
 from kinpde.compute.jit import leaf
 from kinpde.compute.lanes import WIDTH, load, padded, store
@@ -144,7 +145,8 @@ class Field:
     def _fill_sides(self) -> None:
         for axis, rule in enumerate(self._rules):
             shape = len(self.data), -1, self._shape[axis], self.strides[axis + 1]
-            _copy_ghosts(self.data.reshape(shape), *rule)
+            work = 1.5 * self.data.size * len(rule[0]) / self._shape[axis]
+            threads.share(_copy_ghosts, len(self.data), work, self.data.reshape(shape), *rule)
             for fill in self.beyond[axis]:
                 fill()
 
@@ -181,6 +183,8 @@ class Field:
 
 @leaf
 def _copy_ghosts(
+    start: int,
+    stop: int,
     lines: np.ndarray,
     ghosts: np.ndarray,
     sources: np.ndarray,
@@ -188,7 +192,7 @@ def _copy_ghosts(
     signs: np.ndarray,
 ) -> None:
     """`lines` is (component, earlier axes, this axis, later axes)."""
-    for component in range(lines.shape[0]):
+    for component in range(start, stop):
         for first in range(0, lines.shape[1], 32):  # rows whose ends stay cached for every ghost
             for g in range(len(ghosts)):
                 sign, last = signs[g, component], min(first + 32, lines.shape[1])
