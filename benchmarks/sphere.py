@@ -68,9 +68,8 @@ def run(options: Namespace) -> None:
     space = build("periodic_wave", "kinetic", _cube(32))
     plane = build("periodic_wave", "kinetic", {"domain.cells": [256, 256]})
     headings = len(space.state.nodes)
-    three, two, numpy = seconds(
-        stepper(space), stepper(plane), _numpy_step(space.state.space), rounds=3
-    )
+    three, two = seconds(stepper(space), stepper(plane))
+    (numpy,) = seconds(_numpy_step(space.state.space), rounds=3)  # Its BLAS threads spin on.
     report("kinetic, faster than vectorised NumPy", numpy / three, "×", at_least=20)
     three, two = three / (32**3 * headings), two / (256**2 * 32)
     report(f"kinetic on 32³ × {headings}, a step per unknown", 1e9 * three, "ns")
