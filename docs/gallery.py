@@ -15,7 +15,7 @@ from kinpde.post.style import line_style
 
 ROOT = Path(__file__).resolve().parents[1]
 RESULTS, WIDTH = ROOT / "results", 1300
-GREYS = (217, 217, 217), (191, 191, 191)  # of walls, and of trails
+GREYS = [(n, n, n) for n in (191, 204, 217, 230, 236, 242, 245, 249)]  # walls, trails, 3D panes
 ANIMATED = "two_rooms"  # at the top of the README
 
 
@@ -32,9 +32,9 @@ def pictures(name: str) -> dict[str, Path]:
 def with_a_palette(image: Image.Image) -> Image.Image:
     """256 colours that keep those of the curves exactly, and are close to all the others."""
     curves = (ImageColor.getrgb(line_style(n)["color"]) for n in range(7))
-    spread = image.quantize(245, Image.Quantize.MAXCOVERAGE).getpalette()
+    spread = image.quantize(239, Image.Quantize.MAXCOVERAGE).getpalette()
     palette = np.vstack(
-        [(255, 255, 255), (0, 0, 0), *GREYS, *curves, np.reshape(spread, (-1, 3))[:245]]
+        [(255, 255, 255), (0, 0, 0), *GREYS, *curves, np.reshape(spread, (-1, 3))[:239]]
     )
     codes, places = np.unique(np.asarray(image) @ [65536, 256, 1], return_inverse=True)
     nearest = KDTree(palette).query(codes[:, None] >> [16, 8, 0] & 255)[1].astype(np.uint8)

@@ -29,7 +29,10 @@ def _image(
         ax.text(0.5, 0.5, "no reliable values", ha="center", transform=ax.transAxes)
         style = {}
     image = ax.pcolormesh(x, y, values.T, rasterized=True, **style)
-    return ax.figure.colorbar(image, cax=ax.inset_axes([1.03, 0, 0.045, 1]), label=label)
+    bar = ax.figure.colorbar(image, cax=ax.inset_axes([1.03, 0, 0.045, 1]), label=label)
+    if "norm" not in style:  # Longer numbers would push the label into the next panel.
+        bar.ax.locator_params(axis="y", nbins=6, steps=[1, 2, 5, 10])
+    return bar
 
 
 def frame_plane(ax: Any, result: Result, plane: tuple[int, int]) -> list[np.ndarray]:
