@@ -145,6 +145,10 @@ REFUSALS = [
     ('riemann_shock --set domain.boundary=["reflecting"]', "Did you mean 'reflect'"),
     ("riemann_shock --set time.save_every=1e-9", "time.save_every"),
     ("riemann_shock --set solver.cfl=1.5", "solver.cfl = 1.5"),
+    (
+        "ptwa_relaxation --solver kinetic --set model.alpha=0.15 --set solver.n_theta=44",
+        "solver.n_hermite = 12: is too few",
+    ),
     ("riemann_shock --set solver.dt=0.1", "solver.dt = 0.1: is unstable"),
     ("relaxation --solver kinetic_explicit --set solver.dt=0.05", "solver.dt = 0.05: is unstable"),
     ("riemann_shock --set model.sigma=0.01", "solver.n_theta = 32: too few angles for model.sigma"),

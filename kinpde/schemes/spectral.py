@@ -239,8 +239,9 @@ class Spectral(GridRecipe):
         from kinpde.grid.kinetic.generators import generator, growth_rate
 
         if growth_rate(modes := generator(model, space)) > 1e-9:
-            reason = f"with n_hermite = {self.n_hermite} the collision is unstable; add angles"
-            raise refuse("solver.n_theta", self.n_theta, reason)
+            key = "n_hermite" if model.curvature else "n_theta"
+            reason = "is too few for this model, so the collision is unstable; raise it by half"
+            raise refuse(f"solver.{key}", getattr(self, key), reason)
         return Collision(modes, self.n_theta, model.epsilon, local)
 
     def _uniformly_accurate(self, model: Alignment, layout: _Layout) -> Solver:

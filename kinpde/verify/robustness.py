@@ -42,15 +42,16 @@ def random_problem(seed: int) -> tuple[str, dict[str, Any], tuple[np.ndarray, np
 
 
 def _accepted(seed: int) -> Trial:
-    """Curvature control may ask for more angles than its equilibrium needs."""
+    """Cold curvature control may ask for more Hermite modes."""
     solver, keys, start = random_problem(seed)
-    while True:
+    for count in (18, 27, 40, 60, 90):
         try:
             return build("periodic_wave", solver, keys, lambda *_: start)
         except InputError as error:
-            if "add angles" not in str(error):
+            if "solver.n_hermite" not in str(error):
                 raise
-            keys["solver"]["n_theta"] += 6
+            keys["solver"]["n_hermite"] = count
+    return build("periodic_wave", solver, keys, lambda *_: start)
 
 
 def worst_defects(seed: int) -> tuple[float, float, float]:
