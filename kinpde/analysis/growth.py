@@ -97,12 +97,14 @@ def stability_of(run: Run, k: Any = None, lengths: int = 60) -> Stability:
         order = 0.0
     vectors = _default_vectors(model, angle, lengths) if k is None else _checked(k)
     turned = (np.pad(vectors, [(0, 0), (0, 1)])[:, :2] @ np.array([1, 1j])) * np.exp(-1j * angle)
+    radius = model.radius if getattr(run.recipe, "non_local", False) else None
+    if radius and not model.epsilon:
+        raise refuse("model.epsilon", 0.0, "must be positive for growth rates of a non-local flux")
     if run.recipe.level == "macro" or not model.epsilon:
         spectrum = _macroscopic(run, model, density, order)
     else:
         if law and not order and "flux" in names_in(law.speed):
             raise refuse("model.speed", str(law.speed), "has no derivative where there is no flux")
-        radius = model.radius if getattr(run.recipe, "non_local", False) else None
         degrees = max(16, getattr(run.recipe, "n_hermite", 0)) if model.curvature else 1
         largest = float(np.abs(turned).max())
         spectrum = Linearisation(model, density, order, largest, radius, degrees).spectrum

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special
 
+from kinpde.errors import InputError
 from kinpde.models.alignment import Alignment, AngularCalculus
 from kinpde.models.law import Law
 
 _MOST_MODES = 96
+_UNRESOLVED = 1e-3  # the equilibrium's highest modes, over its mean
 _FLOQUET_STEPS = 128
 
 
@@ -45,7 +47,8 @@ class Linearisation:
         value = {key: float(law.value(key, crowd)) for key in ("rate", "sigma", "speed")}
         noise = (value["sigma"] + law.tumble / 100) or 1e-300
         stretch = largest_k * value["speed"] * model.epsilon / noise
-        modes = modes_for(bool(order) * value["rate"] / (p * noise), stretch, p)
+        sharpness = value["rate"] / (p * value["sigma"] or 1e-300) if order else 0.0
+        modes = modes_for(sharpness, stretch, p)
         calculus = AngularCalculus(modes, degrees)
         size, middle = 2 * modes - 1, modes - 1
         derivative, whole = calculus.derivative, np.eye(degrees)
@@ -63,6 +66,7 @@ class Linearisation:
         rest = np.linalg.solve(
             frozen + np.outer(unit[middle], unit[middle]), density * unit[middle]
         )
+        _require_resolved(frozen, rest[: 2 * p] / density, degrees)
         # Rows that give δρ, and J's change along and across the equilibrium's
         changes = {"density": unit[middle], "flux": (unit[middle - p] + unit[middle + p]) / 2}
         across = (unit[middle - p] - unit[middle + p]) / 2j
@@ -113,6 +117,22 @@ class Linearisation:
             scale += math.log(size := np.abs(product).max())
             product /= size
         return (np.log(np.linalg.eigvals(product) + 1e-300) + scale) / period
+
+
+def _require_resolved(collision: np.ndarray, highest: np.ndarray, degrees: int) -> None:
+    """Turning toward a fixed direction lets nothing grow, so any growth is the truncation's."""
+    rates = np.linalg.eigvals(collision)
+    spurious = rates.real.max() > 1e-8 * np.abs(rates).max()
+    if spurious and degrees > 1:
+        raise InputError(
+            f"{degrees} Hermite modes are too few for this model's growth rates; "
+            "raise solver.n_hermite by half"
+        )
+    if spurious or np.abs(highest).max() > _UNRESOLVED:
+        raise InputError(
+            f"the equilibrium is too sharp for the {_MOST_MODES} Fourier modes of kinetic growth "
+            "rates; raise the noise, or use the solver macro"
+        )
 
 
 def _slope(law: Law, key: str, name: str, crowd: dict[str, Any]) -> float:
