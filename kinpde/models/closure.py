@@ -13,7 +13,7 @@ import numpy as np
 
 from kinpde.core.formula import names_in
 from kinpde.errors import refuse
-from kinpde.models.equilibria import greatest_order
+from kinpde.models.equilibria import greatest_order, tail_ratio
 from kinpde.models.law import CROWD, Law
 
 
@@ -80,10 +80,11 @@ def _modes(rate: float, sigma: float, tumble: float, count: int) -> tuple[np.nda
     """⟨cos kθ⟩ under M for k = 0…count, and the sine series of ψ from k = 1."""
     k = np.arange(1, count + 1)
     pull, diagonal, first = k * rate / 2, sigma * k**2 + tumble, 1.0 * (k == 1)
+    diagonal[-1] += pull[-1] * tail_ratio(pull[-1], diagonal[-1])
     bands = np.array([np.roll(pull, 1), diagonal, -np.roll(pull, -1)])
-    from scipy import linalg
+    from scipy import linalg, special
 
     moments = linalg.solve_banded((1, 1), bands, pull * first)
-    return np.r_[1.0, moments], linalg.solve_banded(
-        (1, 1), np.array([-pull, diagonal, pull]), first
-    )
+    psi = linalg.solve_banded((1, 1), np.array([-pull, diagonal, pull]), first)
+    # Without noise the sums over ψ alternate and converge slowly, unless they end smoothly.
+    return np.r_[1.0, moments], psi * special.erfc(100 * k / count - 95) / 2

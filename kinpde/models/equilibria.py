@@ -26,12 +26,20 @@ def order_of(law: Law, rate: np.ndarray, sigma: np.ndarray) -> np.ndarray:
         kappa = np.minimum(np.nan_to_num(rate / (p * sigma), nan=0.0), 1e15)
         if not law.tumble:
             return mean_cosine(kappa, sphere)
-        ratio = np.zeros(())
-        for j in range(min(_DEEPEST_FRACTION, 24 + int(8 * np.sqrt(np.max(kappa)))), 0, -1):
+        deepest = min(_DEEPEST_FRACTION, 24 + int(8 * np.sqrt(np.max(kappa))))
+        for j in range(deepest, 0, -1):
             square = j * (j + 1) if sphere else (j * p) ** 2
             pull = rate * (square / (2 * j + 1) if sphere else j * p / 2)
-            ratio = pull / (sigma * square + law.tumble + pull * ratio)
+            decay = sigma * square + law.tumble
+            if j == deepest:
+                ratio = tail_ratio(pull, decay)
+            ratio = pull / (decay + pull * ratio)
     return ratio
+
+
+def tail_ratio(pull: np.ndarray, decay: np.ndarray) -> np.ndarray:
+    """The r = pull/(decay + pull r) that closes the recurrence; without noise it is far from 0."""
+    return 2 * pull / (decay + np.hypot(decay, 2 * pull))
 
 
 def excess(law: Law, variables: Mapping[str, Any], order: np.ndarray) -> np.ndarray:
