@@ -17,6 +17,7 @@ class Arena:
 
     def __init__(self, domain: Domain) -> None:
         self.domain, self.size = domain, max(domain.sides)
+        self.grain = 4 * np.spacing(np.abs([domain.lower, domain.upper]).max())  # of round-off
         far = np.array([1e6 * self.size * (entry == "unbounded") for entry in domain.boundary])
         self._corners = np.array([domain.lower - far, domain.upper + far])
         self.region, self._diffuse = shapely.box(*self._corners.ravel()), []
@@ -52,7 +53,7 @@ class Arena:
         sides = np.full(len(pieces), -1)
         for axis, high, _ in self.domain.each_side():
             offsets = np.abs(pieces[..., axis] - self._corners[int(high), axis])
-            sides[(offsets < 1e-12 * self.size).all(axis=1)] = 2 * axis + high
+            sides[(offsets < 1e-12 * self.size + self.grain).all(axis=1)] = 2 * axis + high
         return pieces, sides
 
     def pieces(self, with_sides: bool = True) -> tuple[np.ndarray, np.ndarray]:
@@ -76,7 +77,7 @@ class Arena:
             return np.zeros(len(points), bool)
         lines = shapely.union_all(self._diffuse)
         shapely.prepare(lines)
-        return shapely.dwithin(lines, shapely.points(points), 1e-9 * self.size)
+        return shapely.dwithin(lines, shapely.points(points), 1e-9 * self.size + self.grain)
 
     def doubts(self, spacing: list[float]) -> Iterator[str]:
         """A notice for a wall or a gap that cells of this size cannot hold."""

@@ -7,6 +7,7 @@ import shapely
 
 from kinpde.domain.box import Domain
 from kinpde.domain.walls.arena import Arena, subdivided
+from kinpde.errors import refuse
 
 _SLIVER = 1e-11  # A smaller share is round-off.
 
@@ -19,9 +20,13 @@ class CutCells:
 
     def __init__(self, arena: Arena, domain: Domain) -> None:
         lower, spacing, cells = (np.array(v) for v in (domain.lower, domain.spacing, domain.cells))
+        if arena.grain > 1e-5 * spacing.min():
+            reason = "is so far from the origin that round-off blurs the walls; shift the case"
+            raise refuse("domain.lower", domain.lower, reason)
         pieces, diffuse = arena.pieces(with_sides=False)
         pieces, source = subdivided(pieces, spacing.min() / 2)
-        ends = np.sort((pieces - lower) / spacing, axis=1) + np.array([[-1e-6], [1e-6]])
+        margin = 1e-6 + arena.grain / spacing
+        ends = np.sort((pieces - lower) / spacing, axis=1) + np.array([[-1], [1]]) * margin
         index = np.clip(np.floor(ends), 0, cells - 1).astype(int)
         touched = [index[:, i, 0] * cells[1] + index[:, j, 1] for i in (0, 1) for j in (0, 1)]
         flat, inverse = np.unique(touched, return_inverse=True)
@@ -54,16 +59,18 @@ class CutCells:
             arena.region, shapely.box(x[columns], y[0], x[columns + 1], y[-1])
         )
         parts = shapely.intersection(strips[column], shapely.box(x[i], y[j], x[i + 1], y[j + 1]))
-        shares = _snapped(shapely.area(parts) / domain.cell_volume)
+        # Far from the origin, round-off makes a cell's own size differ from the spacing.
+        sizes = np.c_[np.diff(x)[i], np.diff(y)[j]]
+        shares = _snapped(shapely.area(parts) / sizes.prod(axis=1))
         self._fractions[np.searchsorted(self._starts, i * self._cells[1] + j)] = shares
         polygons, owner = shapely.get_parts(parts, return_index=True)
         kept = shapely.area(polygons) > 0
         rings, polygon = shapely.get_rings(polygons[kept], return_index=True)
         points, ring = shapely.get_coordinates(rings, return_index=True)
         cell = owner[kept][polygon[ring]]
-        local = (points - np.c_[x[i], y[j]][cell]) / domain.spacing
+        local = (points - np.c_[x[i], y[j]][cell]) / sizes[cell]
         for axis, high in np.ndindex(2, 2):
-            on_face = np.abs(local[:, axis] - high) < 1e-9
+            on_face = np.abs(local[:, axis] - high) < 1e-9 + arena.grain / sizes[cell, axis]
             lengths = np.abs(np.diff(local[:, 1 - axis])) * (
                 on_face[1:] & on_face[:-1] & (ring[1:] == ring[:-1])
             )
