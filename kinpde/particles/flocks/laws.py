@@ -17,9 +17,10 @@ from kinpde.compute.memory import aligned_zeros
 from kinpde.compute.streams import normal_lanes, substream, uniform_lanes
 from kinpde.core.splitting import Clock, Operator, State, Variable, diagnostics
 from kinpde.errors import refuse
-from kinpde.models.law import Law
+from kinpde.models.law import CROWD, Law
 from kinpde.particles.box import Box
 from kinpde.particles.flocks.alignment import Vector, steered, vector_at, wander
+from kinpde.particles.flocks.open_ends import share_before_open_sides
 from kinpde.particles.flocks.state import Flock, move
 from kinpde.particles.state import bin_particles
 
@@ -39,6 +40,7 @@ class LawFlock(Flock):
         ball = math.pi * radius**2 * (4 * radius / 3) ** (self.dimensions - 2) if radius else 1.0
         # On a strip, densities are per length.
         self._volume = ball / math.prod(self.box.sides[self.domain.ndim :]) if radius else 1.0
+        self._radius = radius if law.names & CROWD else None
         if "density" in law.names:
             self.count_neighbours_too()
 
@@ -58,6 +60,10 @@ class LawFlock(Flock):
         """The variables of a formula for some particles, after `measure`."""
         variables: dict[str, Any] = dict(zip(self.domain.axes, self.planes[:, rows], strict=False))
         scale, sums = self.weight / self._volume, self.sums[:, rows]
+        if self._radius:
+            scale /= share_before_open_sides(
+                self.domain, self.planes[:, rows], self._radius, self.dimensions
+            )
         if "density" in self.law.names:
             variables["density"] = scale * sums[-1]
         if "flux" in self.law.names:

@@ -1,5 +1,6 @@
 """Open sides for a flock: particles leave, and others enter from a reservoir."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from kinpde.compute.jit import kernel
 from kinpde.core.splitting import Operator
+from kinpde.domain.box import Domain
 from kinpde.particles.box import OPEN
 from kinpde.particles.flocks.state import Flock
 from kinpde.particles.sides import Sides
@@ -64,6 +66,25 @@ class OpenEnds(Operator):
             count = _remove_outside(state.planes, state.count, axis, lower, upper)
             state.ledger[1] += state.count - count
             state.count = count
+
+
+def share_before_open_sides(
+    domain: Domain, planes: np.ndarray, radius: float, dimensions: int
+) -> Any:
+    """How much of each particle's ball lies this side of them. The crowd goes on beyond."""
+    hidden: dict[int, Any] = {}
+    for axis, high, side in domain.each_side():
+        if domain.wraps(axis) or side.closed or side.rule == "empty":
+            continue
+        depth = domain.upper[axis] - planes[axis] if high else planes[axis] - domain.lower[axis]
+        cap, near = np.zeros(len(depth)), np.flatnonzero(depth < radius)
+        h = np.maximum(depth[near], 0) / radius
+        if dimensions == 3:
+            cap[near] = (1 - h) ** 2 * (2 + h) / 4
+        else:
+            cap[near] = (np.arccos(h) - h * np.sqrt(1 - h * h)) / math.pi
+        hidden[axis] = hidden.get(axis, 0) + cap
+    return math.prod(1 - cap for cap in hidden.values())
 
 
 def _from_reservoir(
