@@ -131,6 +131,7 @@ class Solver:
     dt: float | None = None  # a chosen step, below the operators' limits
     doubts: list[Doubt] = field(default_factory=list)
     begin: Callable[[float], None] = lambda time: None  # looks at a new state, at its time
+    foresee: Callable[[float, float], float] | None = None  # may shorten a step from some time
     wrapped: bool = False  # whether a user's operators stand outermost
 
     @property
@@ -146,8 +147,12 @@ class Solver:
 
     def step(self, clock: Clock, target: float) -> None:
         """Take one of the equal steps that lead exactly to `target`."""
-        limit = self.max_dt * (1 + 1e-9)  # Round-off in the times must not add a step.
-        if clock.target != target or clock.steps_left == 0 or clock.dt > limit:
+        limit, recovered = self.max_dt, False
+        if self.foresee:
+            limit = min(limit, self.foresee(clock.time, min(limit, target - clock.time)))
+            recovered = limit > 2 * clock.dt
+        limit *= 1 + 1e-9  # Round-off in the times must not add a step.
+        if clock.target != target or clock.steps_left == 0 or clock.dt > limit or recovered:
             clock.target = target
             clock.steps_left = max(1, math.ceil((target - clock.time) / limit))
             clock.dt = (target - clock.time) / clock.steps_left

@@ -23,6 +23,7 @@ from kinpde.initial.readers.table import Report
 from kinpde.initial.sources import digest_of, load_start
 from kinpde.initial.start import Fields, Sample, Start
 from kinpde.models.initial import File, Function
+from kinpde.runs.foresight import foresight
 from kinpde.runs.own_code import OwnCode
 from kinpde.schemes import Setting
 
@@ -137,6 +138,7 @@ class Blueprint:
             if potential := getattr(problem.model, "potential", None):
                 solver.doubts.append(partial(iter, list(potential.doubts(problem.domain))))
             solver.doubts.append(partial(iter, self.report.notices))
+            solver.foresee = None if getattr(recipe, "dt", None) else foresight(problem)
             solver.join([OwnOperator(own) for own in self.own.operators])
             if not blank:
                 solver.begin(0.0)
