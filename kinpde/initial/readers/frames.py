@@ -80,6 +80,9 @@ def from_frame(
     new = _edges(domain, wanted)
     under = wanted if same_grid else tuple(map(_cells_under, source.edges(), new))
     old, nematic = _edges(source, under), "nematic" in result and not f
+    if nematic:  # A start has one direction in a cell, so the stronger order decides.
+        series = result.diagnostics
+        nematic = series["nematic_order"][frame] > series["polarisation"][frame]
     order = result.read("nematic" if nematic else "flux", frame, *under)
     if "speed" in result and not nematic:  # A start needs the headings alone.
         order = order / np.maximum(result.read("speed", frame, *under), 1e-300)[..., None]

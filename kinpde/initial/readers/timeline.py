@@ -99,6 +99,9 @@ def scan(table: Table, initial: File, report: Report) -> Timeline:
             counts = np.bincount(place, np.r_[counts, sizes]).astype(float)
     if not total:
         raise InputError("holds no rows")
+    units = {unit for axis in "xyz" if (unit := table.header.units.get(axis, "")).endswith("m")}
+    if len(units) > 1 and units <= {"km", "m", "cm", "mm", "nm", "µm"}:
+        raise InputError(f"the axes have different units, {' and '.join(sorted(units))}")
     if table.tilted and not table.unwrapped and len(keys) > 1:
         report.notices.append(
             "the file's periodic box is tilted, so an agent that crosses a side seems to jump; "

@@ -44,6 +44,7 @@ class Tracks:
         self.times = timeline.times - timeline.times[0]
         if not (np.diff(self.times) > 0).all():
             raise InputError("its times do not rise with its frames; skip one with initial.columns")
+        self.times = _unrounded(self.times)
         order = np.argsort(rows["index"], kind="stable")
         starts = np.searchsorted(rows["index"][order], np.arange(len(self.times)))
         self.rows_by_frame, self.tracked = np.split(order, starts[1:]), "id" in rows
@@ -59,13 +60,18 @@ class Tracks:
             )
         self.domain = _domain(domain, table, x, scale, max(map(len, self.rows_by_frame)))
         periods = self.domain.periods
-        times = rows["time"] if timeline.period else timeline.times[rows["index"]]
+        times = rows["time"] if timeline.period else self.times[rows["index"]]
         sizes, apart = (
             (x.shape[1], max(2, x.shape[1])),
             periods + (np.inf if table.unwrapped else 0),
         )
         velocity, kind = motion(rows, x, times, apart, sizes, used)
         self.velocity = velocity * (1 if kind else scale)
+        if kind == "heading" and self.tracked:
+            report.notices.append(
+                "the file gives headings but no speeds, so velocities have the length 1; for "
+                "those of the tracks, skip the headings with initial.columns"
+            )
         turns = np.floor((x - self.domain.lower) / periods)
         self.position = x - turns * np.where(np.isfinite(periods), periods, 0)
         self.crossings = turns if table.unwrapped else None
@@ -79,6 +85,20 @@ class Tracks:
         ]
         what = f"{self.count} agents in {len(self.times)} frames"
         report.line = "; ".join([what, f"columns {', '.join(names)}", *table.remarks])
+
+
+def _unrounded(times: np.ndarray) -> np.ndarray:
+    """A steady clock, where the times differ from one only as far as they were rounded."""
+    if len(times) < 8:
+        return times
+    gaps = np.diff(times)
+    ticks = np.r_[0, np.cumsum(np.rint(gaps / np.median(gaps)))]
+    period, start = np.polyfit(ticks, times, 1)
+    units = (10.0**-digits for digits in range(7))
+    unit = next((u for u in units if np.ptp((times / u + 0.5) % 1) < 1e-3), 0.0)
+    off = np.abs(times - start - period * ticks).max()
+    steady = 1e-3 * unit < off < 0.6 * unit < 0.3 * period and np.diff(ticks).all()
+    return period * ticks if steady else times
 
 
 def _domain(given: dict[str, Any], table: Table, x: np.ndarray, scale: float, count: int) -> Domain:

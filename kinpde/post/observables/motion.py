@@ -80,11 +80,13 @@ def _over_lags(
     origins: list[tuple[float, np.ndarray]] = []
     cells: dict[int, np.ndarray] = {}  # for each lag: (sum or count, origin, group)
     lags: dict[int, list[float]] = {}
+    skipped = 0
     for n, (time, values) in enumerate(zip(times, read(window, frames), strict=True)):
         origins += [(time, values)] * (n in chosen)
         groups = np.arange(len(values)) % _GROUPS
         for origin, (then, old) in enumerate(origins):
             if abs((time - then) / period - (lag := round((time - then) / period))) > 0.1:
+                skipped += 1
                 continue
             found = pair(old, values)
             known = np.isfinite(found)
@@ -95,6 +97,8 @@ def _over_lags(
     kept = [lag for lag in sorted(cells) if cells[lag][1].any()]
     if not kept:
         raise InputError(f"{window.result.origin}: no agent has what {window.name} needs")
+    if skipped > sum(map(len, lags.values())):
+        window.notice("the frames are unevenly spaced, so most pairs of them fit no lag")
     sums, counts = np.moveaxis(np.array([cells[lag] for lag in kept]), 0, -1)
     with np.errstate(invalid="ignore"):
         errors = [mean_and_error(sums.sum(axis) / counts.sum(axis))[1] for axis in (0, 1)]
