@@ -64,10 +64,14 @@ class LawState(LaggingState):
 
     def frame(self, detailed: bool, last: bool) -> dict[str, Variable]:
         frame = super().frame(detailed, last)
-        if self.components == 3:
-            return frame
-        second = self._second_moments()
         mass = float(frame["diagnostics/mass"].values)
+        if self.components == 3:
+            space: Any = self.space
+            products = np.einsum("s,si,sj->sij", space.weights, *[space.velocities] * 2)
+            tensor = self.integral(self.reduced(lambda f: f @ products.reshape(-1, 9)))
+            largest = np.linalg.eigvalsh(np.reshape(tensor, (3, 3)) / (mass or 1))[-1]
+            return frame | diagnostics(nematic_order=max(0.0, (3 * largest - 1) / 2))
+        second = self._second_moments()
         if self.fold == 2:
             frame["nematic"] = self.cell_means(second, "component")
         return frame | diagnostics(nematic_order=np.hypot(*self.integral(second)) / (mass or 1))

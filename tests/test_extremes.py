@@ -1,0 +1,149 @@
+"""Laws, walls and data far from the shipped cases."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import integrate, special
+
+import kinpde
+from kinpde.models.closure import closure
+from kinpde.models.law import Law
+
+SIGMAS = 4.5
+
+
+def line(model, initial, side=4.0, cells=40, boundary="periodic"):
+    domain = {"lower": [0], "upper": [side], "cells": [cells], "boundary": [boundary]}
+    return {"model": {"name": "vicsek", **model}, "domain": domain, "initial": initial}
+
+
+ALIGNED = {"kind": "uniform", "angle": 0.0}
+PEAKED = {"kind": "formula", "angle": 0, "concentration": 4}
+ORDER = special.i1(4) / special.i0(4)
+
+
+@pytest.mark.parametrize(
+    "model, words",
+    [
+        ({"name": "ptwa", "lam": 0.2, "alpha": 0.07}, "solver.n_hermite"),
+        ({"name": "vicsek", "sigma": 5e-4}, "too sharp"),
+        ({"name": "vicsek", "sigma": 0, "tumble": 0.3}, "too sharp"),
+    ],
+)
+def test_no_growth_rate_comes_from_a_truncation(model, words):
+    with pytest.raises(kinpde.InputError, match=words):
+        kinpde.stability({"model": model, "initial": ALIGNED}, k=[[0, 0]])
+
+
+def test_more_hermite_modes_give_the_neutral_rate():
+    case = {"model": {"name": "ptwa", "lam": 0.2, "alpha": 0.07}, "initial": ALIGNED}
+    assert abs(kinpde.stability(case, set={"solver.n_hermite": 24}, k=[[0, 0]]).growth[0]) < 1e-6
+
+
+@pytest.mark.parametrize("tumble", [1, 0.3, 0.03])
+def test_order_and_closure_without_noise(tumble):
+    """A time t after a tumble, the mean cosine is tanh(t/2)."""
+    exact = integrate.quad(lambda t: tumble * np.exp(-tumble * t) * np.tanh(t / 2), 0, np.inf)[0]
+    case = line({"sigma": 0, "tumble": tumble}, ALIGNED)
+    assert kinpde.equilibria(case, density=[1.0]).order == pytest.approx(exact, abs=1e-5)
+    cold, resolved = (np.array(closure(Law(s, tumble=tumble), np.ones(1))) for s in (0.0, 1e-4))
+    assert cold[0] == pytest.approx(exact, abs=1e-5)
+    np.testing.assert_allclose(cold, resolved, atol=5e-4)  # Each is smooth in σ.
+
+
+@pytest.mark.parametrize("solver, tolerance", [("kinetic", 0.01), ("particles", 0.04)])
+def test_steps_follow_a_pulse_of_noise(solver, tolerance):
+    model = {"sigma": "100*exp(-4*(t - 3)**2)", "rate": 0, "epsilon": 100}
+    run = kinpde.Simulation(line(model, PEAKED, 1000, 20), solver)
+    run.run(10)
+    exact = ORDER * np.exp(-np.sqrt(np.pi) / 2)
+    assert run.diagnostics["polarisation"] == pytest.approx(exact, abs=tolerance)
+
+
+def test_steps_follow_a_cycle_of_speed_and_a_pulse_of_force():
+    model = {"sigma": 1e-9, "rate": 0, "speed": "sin(pi*t)**2", "epsilon": 100}
+    start = PEAKED | {"density": "exp(-(x - 10)**2)"}
+    run = kinpde.Simulation(line(model, start, 20, 100), "particles", {"solver.particles": 10_000})
+    run.run(10)
+    assert run.density @ run.x / run.density.sum() == pytest.approx(10 + 5 * ORDER, abs=0.07)
+    potential = {"kind": "formula", "value": "-x*(t > 3)*(t < 4)"}
+    model = {"sigma": 1e-9, "rate": 0, "epsilon": 100, "potential": potential}
+    case = line(model, {"kind": "formula", "concentration": 0}, 1000, 20)
+    run = kinpde.Simulation(case, "particles", {"solver.particles": 10_000})
+    run.run(10)
+    assert run.diagnostics["polarisation"] == pytest.approx(np.tanh(0.5), abs=0.03)
+
+
+@pytest.mark.parametrize("components", [2, 3])
+def test_particles_feel_the_crowd_beyond_an_open_side(components):
+    model = {"sigma": 0.2, "speed": "1/(1 + density)", "radius": 0.5, "components": components}
+    sides = [{"kind": "inflow", "density": 1, "angle": 0}, "outflow"]
+    case, count = line(model, ALIGNED, cells=16, boundary=sides), 8000
+    run = kinpde.Simulation(case, "particles", {"solver.particles": count})
+    run.run(2)
+    np.testing.assert_allclose(run.density, 1, atol=SIGMAS * (16 / count) ** 0.5)
+    speed = run.record(2.1).speed[-1]
+    np.testing.assert_allclose(speed, 0.5, atol=0.25 * SIGMAS * (16 / count) ** 0.5)
+
+
+def test_a_polar_state_of_a_nematic_law_restarts_with_its_flux():
+    case = line(
+        {"sigma": 0.2, "symmetry": "nematic"}, {"kind": "formula", "f": "exp(5*cos(theta))"}
+    )
+    stored = kinpde.Simulation(case, "kinetic").record(0.1, out="old.h5")
+    with pytest.warns(kinpde.Notice, match="nematic order was not kept"):
+        case |= {"initial": {"kind": "file", "path": "old.h5"}}
+        new = kinpde.Simulation(case, "kinetic").record(0.1)
+    np.testing.assert_allclose(new.flux[0], stored.flux[-1], atol=1e-8)
+
+
+def test_nematic_order_on_the_sphere():
+    case = {"model": {"name": "vicsek", "sigma": 0.5, "rate": 2, "components": 3}}
+    run = kinpde.Simulation(case | {"initial": ALIGNED}, "kinetic")
+    exact = 1 - 3 / 4 * (1 / np.tanh(4) - 1 / 4)
+    assert run.diagnostics["nematic_order"] == pytest.approx(exact, abs=1e-6)
+
+
+def shifted_arena(x, y):
+    walls = [{"shape": "disk", "keep": "outside", "centre": [x + 2.03, y + 4], "radius": 1}]
+    box = {"lower": [x, y], "upper": [x + 4, y + 4], "cells": [20, 20], "walls": walls}
+    return {
+        "model": {"name": "vicsek", "sigma": 0.3, "radius": 0.3},
+        "domain": box | {"boundary": ["periodic", "reflect"]},
+        "initial": {"kind": "uniform", "angle": 0.3},
+    }
+
+
+@pytest.mark.parametrize("solver", ["kinetic", "macro", "particles"])
+def test_walls_in_map_coordinates(solver):
+    near, far = (kinpde.Simulation(shifted_arena(*at), solver) for at in ((0, 0), (5e5, 5e6)))
+    for run in (near, far):
+        run.run(0.5)
+    assert abs(far.density - near.density).mean() < (1e-2 if solver == "particles" else 1e-7)
+
+
+def test_walls_that_round_off_would_blur_are_refused():
+    with pytest.raises(kinpde.InputError, match="far from the origin"):
+        kinpde.Simulation(shifted_arena(0, 1e12), "kinetic")
+
+
+def write_film(header, row):
+    rows = (",".join(map(str, row(frame, agent))) for frame in range(60) for agent in range(3))
+    Path("film.csv").write_text("\n".join([header, *rows]))
+
+
+@pytest.mark.parametrize("digits", [2, 3])
+def test_rounded_times_keep_every_lag(digits, cli):
+    write_film("frame,time,id,x,y", lambda n, a: (n, round(n / 30, digits), a, n / 6, a))
+    assert cli("post", "import film.csv").status == 0
+    found = kinpde.post.observe("film.h5", "msd")
+    np.testing.assert_allclose(found.x, np.arange(60) / 30, rtol=1e-3)
+    np.testing.assert_allclose(found.value, 25 * found.x**2, rtol=2e-3)
+
+
+def test_imports_say_what_they_cannot_know(cli):
+    write_film("frame,id,x,y,angle", lambda n, a: (n, a, n / 6, a, 0))
+    assert "no speeds" in cli("post", "import film.csv").err
+    write_film("frame,id,x (mm),y (cm)", lambda n, a: (n, a, n / 6, a))
+    assert "different units" in cli("post", "import film.csv --force").err
