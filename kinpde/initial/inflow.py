@@ -7,6 +7,7 @@ import numpy as np
 
 from kinpde.coefficients.vicsek_gci import mean_cosine
 from kinpde.domain.boundaries.base import Boundary
+from kinpde.errors import InputError
 from kinpde.initial.to_particles import headings_about
 from kinpde.models.alignment import Alignment
 from kinpde.models.equilibria import equilibrium_concentration
@@ -15,6 +16,8 @@ from kinpde.particles.box import Box
 from kinpde.particles.flocks.state import Flock, as_planes
 
 _PATCHES = 1024  # into which a side is cut
+_MOMENTS = 2049  # at which a changing inflow is examined
+_MOST_ENTERING = 1e7  # in a step
 
 
 class InflowFeed:
@@ -34,9 +37,10 @@ class InflowFeed:
         self._area = math.prod(self._patch[along])
         self._places = dict(zip(domain.axes, self._centres, strict=False))
 
-    def mean_density(self, time: float) -> float:
-        """Over the side."""
-        return float(self._side.reservoir(self._places | {"t": time})[0].mean())
+    def peak_density(self, end: float) -> float:
+        """The largest mean over the side, up to this time."""
+        times = np.linspace(0, end, _MOMENTS if self._side._changes else 1)
+        return max(float(self._side.reservoir(self._places | {"t": t})[0].mean()) for t in times)
 
     def __call__(
         self, state: Flock, rng: np.random.Generator, time: float, dt: float
@@ -54,7 +58,13 @@ class InflowFeed:
             speeds = law.value("speed", variables | {"density": density, "flux": flux}, density > 0)
         kappa, speeds = (np.broadcast_to(values, density.shape) for values in (kappa, speeds))
         fastest = float(speeds.max())
-        counts = rng.poisson(density * (self._area * dt * fastest / state.weight))
+        expected = density * (self._area * dt * fastest / state.weight)
+        if expected.sum() > _MOST_ENTERING:
+            raise InputError(
+                f"domain.boundary: the inflow would bring {expected.sum():.2g} particles in one "
+                "step; lower solver.particles, or start from a density nearer to the inflow's"
+            )
+        counts = rng.poisson(expected)
         rows = np.repeat(np.arange(len(density)), counts)
         position = self._centres.T[rows] + self._patch * (rng.random((len(rows), dimensions)) - 0.5)
         direction = headings_about(

@@ -11,6 +11,14 @@ from kinpde.core.formula import AXES, evaluate, formula_in, names_in
 from kinpde.core.section import NonNegative, Positive, Real, Section
 from kinpde.domain.box import Domain
 
+_FINE = 65536  # cells, on which a formula is examined
+
+
+def with_cells(domain: Domain, count: int) -> Domain:
+    """The same box with about so many cells in all."""
+    cells = [round(count ** (1 / domain.ndim)) for _ in domain.cells]
+    return domain.model_copy(update={"cells": cells})
+
 
 class Potential(Section):
     """Points have the shape (axis, ...)."""
@@ -23,6 +31,10 @@ class Potential(Section):
     def force(self, points: np.ndarray, domain: Domain, time: float) -> np.ndarray:
         """−∇V, in the shape of the points."""
         raise NotImplementedError
+
+    def steepest(self, domain: Domain) -> float:
+        """The largest component of the force at time zero."""
+        return float(np.abs(self.force(np.array(domain.points()), domain, 0.0)).max())
 
     def doubts(self, domain: Domain) -> Iterator[str]:
         """A notice if the force does not tell the whole of V."""
@@ -70,9 +82,11 @@ class FormulaPotential(Potential):
             force[axis] = (self._at(low, time) - self._at(high, time)) / width
         return force
 
+    def steepest(self, domain: Domain) -> float:
+        return max(super().steepest(domain), super().steepest(with_cells(domain, _FINE)))
+
     def doubts(self, domain: Domain) -> Iterator[str]:
-        fine = [round(65536 ** (1 / domain.ndim))] * domain.ndim
-        grid = domain.model_copy(update={"cells": fine})
+        grid = with_cells(domain, _FINE)
         points = np.array(grid.points())
         values, force = self._at(points, 0.0), self.force(points, domain, 0.0)
         for axis, step in enumerate(grid.spacing):
@@ -96,6 +110,9 @@ class WallPotential(Potential):
         if domain.walls:
             return self.strength * _wall_distance(domain.arena, self.range)(points)
         return self.strength * from_sides(domain, self.range, points)
+
+    def steepest(self, domain: Domain) -> float:
+        return abs(self.strength) * self.range
 
 
 @lru_cache(maxsize=1)

@@ -1,4 +1,4 @@
-"""Steps that are short enough to follow a law or a potential that changes in time.
+"""Steps that are short enough to follow a law, a potential or an inflow that changes in time.
 
 The limits of stability see only the present, so they would step over a pulse or a quick cycle.
 """
@@ -10,15 +10,18 @@ from functools import partial
 import numpy as np
 
 from kinpde.core.formula import Value, evaluate, names_in
+from kinpde.domain.boundaries.base import Boundary
 from kinpde.models.alignment import Alignment
-from kinpde.models.potentials import FormulaPotential
+from kinpde.models.potentials import FormulaPotential, with_cells
 from kinpde.models.problem import Problem
 
 _LARGEST_EFFECT = 0.01  # of a term's change within one step
 _MOST_HALVINGS = 12
+_LARGEST_TURN = 0.5  # by a force, in one step
+_INFLOW_CELLS = 2  # over which an error in the entering mass soon spreads
 # Shares of a step and of the box, too uneven to fall in time with a cycle
 _MOMENTS = np.r_[0, np.arange(1, 32) * (math.sqrt(5) - 1) / 2 % 1, 1][:, None]
-_PLACES = np.outer(np.sqrt([2, 3, 7]), np.arange(1, 13)) % 1
+_PLACES = np.outer(np.sqrt([2, 3, 7]), np.arange(1, 65)) % 1
 
 # Values (moment, place) at some times, and the product of value and time that has an effect of 1
 Term = tuple[Callable[[np.ndarray], np.ndarray], float]
@@ -32,6 +35,9 @@ def foresight(problem: Problem) -> Callable[[float, float], float] | None:
     places = np.array(domain.lower)[:, None] + np.diag(domain.sides) @ _PLACES[: domain.ndim]
 
     def sampled(value: Value, points: np.ndarray, times: np.ndarray) -> np.ndarray:
+        if getattr(value, "thing", None) and times.ndim:  # A Python function expects one time.
+            rows = (sampled(value, points, time) for time in times.ravel())
+            return np.array([np.broadcast_to(row, points.shape[1:]) for row in rows])
         crowd = {"density": np.float64(1), "flux": np.float64(0.5), "t": times}
         variables = dict(zip(domain.axes, points, strict=True)) | crowd
         return evaluate("", value, variables, where=np.zeros((), bool))
@@ -47,15 +53,33 @@ def foresight(problem: Problem) -> Callable[[float, float], float] | None:
         for key, unit in units.items()
         if model.law and "t" in names_in(getattr(model.law, key))
     ]
-    if isinstance(model.potential, FormulaPotential) and model.potential.changes:
-        terms += [(partial(force, model.potential.value, axis), 1) for axis in range(domain.ndim)]
-    return partial(_longest, terms) if terms else None
+    for axis, high, side in domain.each_side():
+        if side._changes:
+            ends = places.copy()
+            ends[axis] = (domain.upper if high else domain.lower)[axis]
+            variables = dict(zip(domain.axes, ends, strict=True))
+            terms += [(partial(_entering, side, variables), _INFLOW_CELLS * domain.spacing[axis])]
+    if isinstance(potential := model.potential, FormulaPotential) and potential.changes:
+        terms += [(partial(force, potential.value, axis), 1) for axis in range(domain.ndim)]
+        probes = with_cells(domain, 4096).points()
+        return partial(_longest, terms, partial(potential.force, np.array(probes), domain))
+    return partial(_longest, terms, None) if terms else None
 
 
-def _longest(terms: list[Term], time: float, dt: float) -> float:
+def _entering(side: Boundary, places: dict[str, np.ndarray], times: np.ndarray) -> np.ndarray:
+    """The reservoir's density times its heading, at a few of the times."""
+    states = (side.reservoir(places | {"t": time}) for time in times[[*range(12), -1], 0])
+    return np.array([(density[:, None] * heading).ravel() for density, heading in states])
+
+
+def _longest(
+    terms: list[Term], force_at: Callable[[float], np.ndarray] | None, time: float, dt: float
+) -> float:
+    steepest = np.abs(force_at(time)).max() if force_at else 0.0
     for halvings in range(_MOST_HALVINGS):
-        if all(_follows(term, time, dt / 2**halvings) for term in terms):
-            return dt / 2**halvings if halvings else math.inf
+        step = dt / 2**halvings
+        if step * steepest <= _LARGEST_TURN and all(_follows(term, time, step) for term in terms):
+            return step if halvings else math.inf
     return dt / 2**_MOST_HALVINGS
 
 

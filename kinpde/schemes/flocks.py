@@ -4,8 +4,6 @@ import math
 from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
-import numpy as np
-
 from kinpde.compute.blocks import most_ranks
 from kinpde.core.section import Positive
 from kinpde.core.splitting import Solver
@@ -113,8 +111,7 @@ class Aligning(ParticleRecipe):
         )
         if feeds and not isinstance(start, Sample):
             # In a box that is yet to fill, `particles` is how many it will hold.
-            times = np.linspace(0, problem.frames()[-1], 33)
-            entering = max(feed.mean_density(t) for feed in feeds.values() for t in times)
+            entering = max(feed.peak_density(problem.frames()[-1]) for feed in feeds.values())
             full = entering * math.prod(domain.sides)
             if empty or mass < _NEARLY_EMPTY * full:
                 state.thin_out(full or mass, mass * (not empty))
@@ -139,8 +136,7 @@ class Aligning(ParticleRecipe):
             solver.operators[-1] = OpenEnds(solver.operators[-1], state, beyond, feeds)
         if model.potential:
             solver.operators.insert(-1, alignment.FollowPotential(model.potential))
-            steepest = np.abs(model.potential.force(np.array(domain.points()), domain, 0.0)).max()
-            fine = min(fine, 0.5 / (steepest or 1e-300))
+            fine = min(fine, 0.5 / (model.potential.steepest(domain) or 1e-300))
         if self.dt and self.dt > _COARSE_STEP * fine:
             solver.doubts.append(lambda: [coarse_step(fine)])
         solver.dt = self.dt or fine

@@ -71,6 +71,11 @@ class Boundary:
         """Change in place the particles that are past the side, and return which of them stay."""
         raise NotImplementedError
 
+    @property
+    def _changes(self) -> bool:
+        """Whether `reservoir` depends on time."""
+        return False
+
     def reservoir(self, variables: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
         """The density and the unit heading (..., 3) of an equilibrium beyond the side."""
         raise NotImplementedError

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Self
 
 import numpy as np
 
-from kinpde.core.formula import AXES, evaluate, formula_in
+from kinpde.core.formula import AXES, evaluate, formula_in, names_in
 from kinpde.core.section import Section, dumped, validated
 from kinpde.domain.boundaries.base import Boundary, GridSide, ParticleSide
 
@@ -31,6 +31,10 @@ class Inflow(Boundary):
 
     def setting(self) -> Any:
         return {"kind": self.name, **dumped(self._keys)}
+
+    @property
+    def _changes(self) -> bool:
+        return "t" in names_in(self._keys.density, self._keys.angle, self._keys.elevation or 0.0)
 
     def reservoir(self, variables: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
         density, angle, lift, *_ = np.broadcast_arrays(
