@@ -1,5 +1,6 @@
 """Laws, walls and data far from the shipped cases."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -147,3 +148,55 @@ def test_imports_say_what_they_cannot_know(cli):
     assert "no speeds" in cli("post", "import film.csv").err
     write_film("frame,id,x (mm),y (cm)", lambda n, a: (n, a, n / 6, a))
     assert "different units" in cli("post", "import film.csv --force").err
+
+
+@pytest.mark.parametrize("value", ["3*cos(pi*x*2)", "3*cos(pi*x*2)*min(t, 1)"])
+def test_particles_settle_in_a_potential_that_the_cells_or_the_start_hide(value):
+    """ρ ∝ exp(−V) is steady for free agents in the plane."""
+    model = {"sigma": 0.1, "rate": 0, "potential": {"kind": "formula", "value": value}}
+    case = line(model, {"kind": "formula", "concentration": 0}, 40, 40)
+    run = kinpde.Simulation(case, "particles", {"solver.particles": 2000})
+    run.run(10)
+    assert np.cos(2 * np.pi * run.state.position[:, 0]).mean() < -0.7  # −I₁(3)/I₀(3) = −0.81
+
+
+@pytest.mark.parametrize("solver", ["kinetic", "macro", "particles"])
+@pytest.mark.filterwarnings("ignore:.*(piled up|resolve f)")
+def test_a_pulse_of_inflow_brings_its_mass(solver):
+    side = {"kind": "inflow", "density": "exp(-((t - 1)/0.03)**2)", "angle": 0}
+    start = {"kind": "formula", "density": 0, "angle": 0}
+    case = line({"sigma": 0.1, "radius": 0.1}, start, boundary=[side, "reflect"])
+    run = kinpde.Simulation(case | {"time": {"end": 20, "save_every": 20}}, solver)
+    run.run(1.5)
+    exact = kinpde.coefficients.vicsek(0.1).c1 * 0.03 * np.sqrt(np.pi)
+    error = SIGMAS / np.sqrt(len(run.state.position)) if solver == "particles" else 0.02
+    assert run.diagnostics["mass"] == pytest.approx(exact, rel=error)
+
+
+def test_python_functions_get_one_time_at_once():
+    potential = {"kind": "formula", "value": lambda x, t: 0 * x * math.cos(t)}
+    model = {"sigma": lambda t: 0.3 if t < 1 else 0.1, "rate": 0, "potential": potential}
+    run = kinpde.Simulation(line(model, PEAKED), "kinetic")
+    run.run(2)
+    assert run.diagnostics["polarisation"] == pytest.approx(ORDER * np.exp(-0.4), abs=0.01)
+
+
+def test_f_at_negative_angles_is_named():
+    case = line({"sigma": 0.2}, {"kind": "formula", "f": "exp(-theta**2)"})
+    with pytest.warns(kinpde.Notice, match="from 0 to 2π"):
+        kinpde.Simulation(case, "macro").run(0.1)
+
+
+def test_a_frozen_density_gives_no_estimate(cli):
+    done = cli("converge", "cucker_smale_homogeneous --solver mean_field_grid")
+    assert (done.status, "does not change" in done.err) == (2, True)
+
+
+def test_a_run_that_has_stopped_goes_on_without_its_stop():
+    rules = {"model.threshold": 0.001, "model.stop": {"window": 1, "every": 1}}
+    run = kinpde.Simulation("leader_follower", "discrete", rules)
+    run.run(5)
+    assert run.time < 5
+    run.set({"model.stop": False})
+    run.run(5)
+    assert run.time == 5

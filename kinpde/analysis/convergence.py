@@ -51,8 +51,14 @@ class Study:
         self._run, self._threads = run, threads
         self._own = Simulation(run.table(), threads=threads)
         self._dt = self._own._solver.max_dt
+        first = self._final(self._own).copy()
         self._own.run()
         self._field = self._final(self._own)
+        if self._own.density.ndim and np.allclose(self._field, first, rtol=1e-9, atol=0):
+            raise InputError(
+                f"{run.origin}: the density does not change, so it cannot show the error; "
+                "compare diagnostics with kinpde sweep"
+            )
 
     def refinements(self) -> Iterator[Refinement]:
         """One for each resolution that this solver has."""

@@ -1,6 +1,7 @@
 """Initial data from a case's formulas."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -109,3 +110,21 @@ def _velocity_range(f: Value, domain: Domain) -> float:
     if beyond[-1]:
         raise refuse("initial.f", str(f), "must fall off as |v| grows")
     return float(speeds[beyond.argmin()])
+
+
+def doubts_of(initial: Formulas, domain: Domain) -> Iterator[str]:
+    """A notice if f seems to be written for angles from −π to π."""
+    if initial.f is None or "theta" not in names_in(initial.f):
+        return
+    coarse = domain.model_copy(update={"cells": [min(n, 16) for n in domain.cells]})
+    variables = {name: x[..., None] for name, x in coarse.variables().items()}
+    theta, nowhere = (np.arange(_ANGLES) + 0.5) * (2 * math.pi / _ANGLES), np.zeros((), bool)
+    used, signed = (
+        evaluate("initial.f", initial.f, variables | {"theta": angles}, 0, nowhere).sum()
+        for angles in (theta, theta - math.pi)
+    )
+    if signed > 1.01 * used:
+        yield (
+            "theta runs from 0 to 2π, so what initial.f holds at negative angles is left out; "
+            "write it in cos(theta) and sin(theta)"
+        )

@@ -9,7 +9,7 @@ from kinpde.compute.functions import cos_sin, turn
 from kinpde.compute.jit import inline, kernel, leaf
 from kinpde.compute.lanes import WIDTH, fma, load, sqrt, where
 from kinpde.compute.streams import bits, substream, two_uniforms, uniform_lanes
-from kinpde.core.splitting import Operator, Variable, diagnostics
+from kinpde.core.splitting import Clock, Operator, State, Variable, diagnostics
 from kinpde.domain.box import Domain
 from kinpde.errors import refuse
 from kinpde.models.discrete import DiscreteVicsek, GuidingLeaders
@@ -57,6 +57,11 @@ class LedFlock(Flock):
     @property
     def finished(self) -> bool:  # type: ignore[override]
         return bool(self.record["finished"])
+
+    def adopt(self, old: State, clock: Clock) -> None:
+        super().adopt(old, clock)
+        if isinstance(old, LedFlock) and old.model.stop != self.model.stop:
+            self.record["streak"] = self.record["finished"] = 0
 
     def slots(self) -> np.ndarray:
         """For each identity, the particle's present column in `planes`."""
