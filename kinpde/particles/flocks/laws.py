@@ -40,7 +40,7 @@ class LawFlock(Flock):
         ball = math.pi * radius**2 * (4 * radius / 3) ** (self.dimensions - 2) if radius else 1.0
         # On a strip, densities are per length.
         self._volume = ball / math.prod(self.box.sides[self.domain.ndim :]) if radius else 1.0
-        self._radius = radius if law.names & CROWD else None
+        self._crowd_radius = radius if law.names & CROWD else None
         if "density" in law.names:
             self.count_neighbours_too()
 
@@ -60,9 +60,9 @@ class LawFlock(Flock):
         """The variables of a formula for some particles, after `measure`."""
         variables: dict[str, Any] = dict(zip(self.domain.axes, self.planes[:, rows], strict=False))
         scale, sums = self.weight / self._volume, self.sums[:, rows]
-        if self._radius:
+        if self._crowd_radius:
             scale /= share_before_open_sides(
-                self.domain, self.planes[:, rows], self._radius, self.dimensions
+                self.domain, self.planes[:, rows], self._crowd_radius, self.dimensions
             )
         if "density" in self.law.names:
             variables["density"] = scale * sums[-1]
