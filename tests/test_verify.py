@@ -11,8 +11,11 @@ from kinpde.models.vicsek import Vicsek
 from kinpde.particles.flocks import alignment
 from kinpde.verify.checks import all_checks
 
-# These take minutes, and only widen the range of a check that does run here.
+# These are left to `kinpde verify --full`, so that the tests keep within ten minutes.
 SLOW = (
+    "laws.travelling_band",
+    "sphere.particles",
+    "swarms.convergence",
     "topological.convergence",
     "walls.convergence",
     "walls.behind_a_pillar",
