@@ -200,3 +200,29 @@ def test_a_run_that_has_stopped_goes_on_without_its_stop():
     run.set({"model.stop": False})
     run.run(5)
     assert run.time == 5
+
+
+@pytest.mark.parametrize("solver", ["kinetic", "macro", "particles"])
+@pytest.mark.parametrize(
+    "door, area",
+    [
+        ("abs(y - 0.51) < 0.02", 0.04),  # between two centres
+        ("(abs(y - 0.5) < 0.21)*(t < 9)", 0.42),
+        ("(abs(y - 0.5) < 0.04)*(abs(z - 0.3) < 0.06)", 0.0096),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*(piled up|resolve f|a shock turns)")
+def test_a_door_within_cells_brings_its_mass(solver, door, area):
+    axes = 2 + ("z" in door)
+    sides = [[{"kind": "inflow", "density": door, "angle": 0}, "reflect"], *["periodic"] * 2]
+    domain = {"lower": [0] * axes, "upper": [1] * axes, "cells": [8] * axes}
+    case = {
+        "model": {"name": "vicsek", "sigma": 0.1, "radius": 0.1, "epsilon": 1},
+        "domain": domain | {"boundary": sides[:axes]},
+        "initial": {"kind": "formula", "density": 0, "angle": 0},
+    }
+    run = kinpde.Simulation(case, solver)
+    run.run(0.4)
+    exact = kinpde.coefficients.vicsek(0.1, components=axes).c1 * area * 0.4
+    error = SIGMAS / np.sqrt(len(run.state.position)) if solver == "particles" else 0.02
+    assert run.diagnostics["mass"] == pytest.approx(exact, rel=error)

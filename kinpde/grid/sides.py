@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kinpde.domain.boundaries.base import Boundary, GridSide
+from kinpde.domain.patches import Patches
 from kinpde.errors import InputError
 from kinpde.grid.field import GHOSTS
 
@@ -48,7 +49,18 @@ class OwnSide:
                 np.asarray(density), np.asarray(heading), **self._side.points, t=self._side.time
             ),
             *state.quadrature(),
+            self._entering,
         )
+        widths = dict(zip(domain.axes, domain.spacing, strict=True))
+        self._faces = Patches(boundary, domain, self._side.points, {n: widths[n] for n in points})
+
+    def _entering(self) -> np.ndarray:
+        """Under a law, a door's agents are as ordered on a face that it half covers."""
+        density, crowd, heading = self._faces.at(self._side.time)
+        if self._side.velocities is None:
+            return self._side.equilibrium(density, heading)
+        covered = np.divide(density, crowd, out=np.ones(np.shape(crowd)), where=crowd > 0)
+        return self._side.equilibrium(crowd, heading) * covered[..., None]
 
     def __call__(self) -> None:
         state = self._state

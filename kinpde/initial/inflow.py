@@ -7,6 +7,7 @@ import numpy as np
 
 from kinpde.coefficients.vicsek_gci import mean_cosine
 from kinpde.domain.boundaries.base import Boundary
+from kinpde.domain.patches import Patches
 from kinpde.errors import InputError
 from kinpde.initial.to_particles import headings_about
 from kinpde.models.alignment import Alignment
@@ -36,26 +37,26 @@ class InflowFeed:
         self._centres[axis] = (domain.upper if high else domain.lower)[axis]
         self._area = math.prod(self._patch[along])
         self._places = dict(zip(domain.axes, self._centres, strict=False))
+        widths = {domain.axes[other]: self._patch[other] for other in along}
+        self._patches = Patches(side, domain, self._places, widths)
 
     def peak_density(self, end: float) -> float:
         """The largest mean over the side, up to this time."""
-        times = np.linspace(0, end, _MOMENTS if self._side._changes else 1)
-        return max(float(self._side.reservoir(self._places | {"t": t})[0].mean()) for t in times)
+        times = np.linspace(0, end, _MOMENTS if "t" in self._side._names else 1)
+        rough = [self._side.reservoir(self._places | {"t": time})[0].mean() for time in times]
+        return float(self._patches.at(times[np.argmax(rough)]).density.mean())
 
     def __call__(
         self, state: Flock, rng: np.random.Generator, time: float, dt: float
     ) -> tuple[np.ndarray, Any, float]:
         variables: dict[str, Any] = self._places | {"t": time}
-        (density, heading), law, dimensions = (
-            self._side.reservoir(variables),
-            self._model.law,
-            state.dimensions,
-        )
+        density, crowd, heading = self._patches.at(time)
+        law, dimensions = self._model.law, state.dimensions
         kappa, speeds = np.asarray(1 / self._model.temperature), np.ones(())
         if law:
-            kappa = equilibrium_concentration(law, variables | {"density": density})
-            flux = density * mean_cosine(kappa, law.components == 3)
-            speeds = law.value("speed", variables | {"density": density, "flux": flux}, density > 0)
+            kappa = equilibrium_concentration(law, variables | {"density": crowd})
+            flux = crowd * mean_cosine(kappa, law.components == 3)
+            speeds = law.value("speed", variables | {"density": crowd, "flux": flux}, crowd > 0)
         kappa, speeds = (np.broadcast_to(values, density.shape) for values in (kappa, speeds))
         fastest = float(speeds.max())
         expected = density * (self._area * dt * fastest / state.weight)

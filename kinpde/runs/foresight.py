@@ -54,7 +54,7 @@ def foresight(problem: Problem) -> Callable[[float, float], float] | None:
         if model.law and "t" in names_in(getattr(model.law, key))
     ]
     for axis, high, side in domain.each_side():
-        if side._changes:
+        if "t" in side._names:
             ends = places.copy()
             ends[axis] = (domain.upper if high else domain.lower)[axis]
             variables = dict(zip(domain.axes, ends, strict=True))

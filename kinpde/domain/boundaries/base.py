@@ -37,6 +37,7 @@ class GridSide(Side):
     equilibrium: Callable[[np.ndarray, np.ndarray], np.ndarray]  # values from density and heading
     velocities: np.ndarray | None
     weights: np.ndarray | None
+    _entering: Callable[[], np.ndarray]  # the values of the reservoir, as means over each face
 
 
 @dataclass
@@ -72,9 +73,9 @@ class Boundary:
         raise NotImplementedError
 
     @property
-    def _changes(self) -> bool:
-        """Whether `reservoir` depends on time."""
-        return False
+    def _names(self) -> frozenset[str]:
+        """The variables that `reservoir` depends on."""
+        return frozenset()
 
     def reservoir(self, variables: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
         """The density and the unit heading (..., 3) of an equilibrium beyond the side."""

@@ -33,21 +33,20 @@ class Inflow(Boundary):
         return {"kind": self.name, **dumped(self._keys)}
 
     @property
-    def _changes(self) -> bool:
-        return "t" in names_in(self._keys.density, self._keys.angle, self._keys.elevation or 0.0)
+    def _names(self) -> frozenset[str]:
+        return names_in(self._keys.density, self._keys.angle, self._keys.elevation or 0.0)
 
     def reservoir(self, variables: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-        density, angle, lift, *_ = np.broadcast_arrays(
-            evaluate("domain.boundary.density", self._keys.density, variables, 0),
-            evaluate("domain.boundary.angle", self._keys.angle, variables),
-            evaluate("domain.boundary.elevation", self._keys.elevation or 0.0, variables),
-            *variables.values(),
-        )
-        level = np.cos(lift)
-        return density, np.stack([level * np.cos(angle), level * np.sin(angle), np.sin(lift)], -1)
+        shape = np.broadcast_shapes(*map(np.shape, variables.values()))
+        density = evaluate("domain.boundary.density", self._keys.density, variables, 0)
+        angle = evaluate("domain.boundary.angle", self._keys.angle, variables)
+        lift = evaluate("domain.boundary.elevation", self._keys.elevation or 0.0, variables)
+        parts = np.cos(lift) * np.cos(angle), np.cos(lift) * np.sin(angle), np.sin(lift)
+        heading = np.stack(np.broadcast_arrays(*parts), -1)
+        return np.broadcast_to(density, shape), np.broadcast_to(heading, (*shape, 3))
 
     def ghosts(self, inside: np.ndarray, side: GridSide) -> np.ndarray:
-        values = side.equilibrium(*self.reservoir(side.points | {"t": side.time}))
+        values = side._entering()
         if side.velocities is None:
             return values
         return np.where(side.outward * side.velocities[:, side.axis] < 0, values, inside[0])

@@ -1,0 +1,58 @@
+"""What lies beyond a side, as means over patches of it. So a door may end within a patch."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kinpde.domain.boundaries.base import Boundary
+from kinpde.domain.box import Domain
+
+# Points on a whole side with one or two varying axes. A changing side is sampled in every step.
+_STEADY_POINTS, _CHANGING_POINTS = (2**16, 2**20), (2**12, 2**16)
+_FEWEST_POINTS = 4  # along a patch
+
+
+class Means(NamedTuple):
+    """Per patch: ⟨ρ⟩; the density ⟨ρ²⟩/⟨ρ⟩ that its agents feel; their heading (..., 3)."""
+
+    density: np.ndarray
+    crowd: np.ndarray
+    heading: np.ndarray
+
+
+class Patches:
+    """The patches have `centres` on every axis, and `widths` on those along the side."""
+
+    def __init__(
+        self,
+        side: Boundary,
+        domain: Domain,
+        centres: dict[str, np.ndarray],
+        widths: dict[str, float],
+    ) -> None:
+        self._side, self._changes = side, "t" in side._names
+        self._means: Means | None = None
+        lengths = dict(zip(domain.axes, domain.sides, strict=True))
+        varying, offsets = [name for name in widths if name in side._names], []
+        for name in varying:
+            total = (_CHANGING_POINTS if self._changes else _STEADY_POINTS)[len(varying) - 1]
+            count = round(total ** (1 / len(varying)) * widths[name] / lengths[name])
+            count = max(_FEWEST_POINTS, count)
+            offsets.append(widths[name] * ((np.arange(count) + 0.5) / count - 0.5))
+        self._points = {name: np.asarray(x)[..., None] for name, x in centres.items()}
+        for name, offset in zip(varying, np.meshgrid(*offsets), strict=True):
+            self._points[name] = self._points[name] + offset.ravel()
+
+    def at(self, time: float) -> Means:
+        """The means at some time."""
+        if self._means is None or self._changes:
+            density, heading = self._side.reservoir(self._points | {"t": time})
+            # Relative to the peak, so that the squares of a faint tail do not underflow
+            peak = density.max(axis=-1, keepdims=True)
+            share = np.divide(density, peak, out=np.ones(density.shape), where=peak > 0)
+            share /= share.sum(axis=-1, keepdims=True)
+            flux = (share[..., None, :] @ heading)[..., 0, :]
+            size = np.linalg.norm(flux, axis=-1, keepdims=True)
+            heading = np.divide(flux, size, out=heading[..., 0, :].copy(), where=size > 1e-9)
+            self._means = Means(density.mean(axis=-1), (share * density).sum(axis=-1), heading)
+        return self._means
