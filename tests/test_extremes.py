@@ -1,6 +1,7 @@
 """Laws, walls and data far from the shipped cases."""
 
 import math
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -181,9 +182,12 @@ def test_python_functions_get_one_time_at_once():
     assert run.diagnostics["polarisation"] == pytest.approx(ORDER * np.exp(-0.4), abs=0.01)
 
 
-def test_f_at_negative_angles_is_named():
-    case = line({"sigma": 0.2}, {"kind": "formula", "f": "exp(-theta**2)"})
-    with pytest.warns(kinpde.Notice, match="from 0 to 2π"):
+@pytest.mark.parametrize(
+    "f, words", [("exp(-theta**2)", "from 0 to 2π"), ("exp(-((theta - 1)/0.005)**2)", "too sharp")]
+)
+def test_f_that_its_angles_miss_is_named(f, words):
+    case = line({"sigma": 0.2}, {"kind": "formula", "f": f})
+    with pytest.warns(kinpde.Notice, match=words):
         kinpde.Simulation(case, "macro").run(0.1)
 
 
@@ -226,3 +230,25 @@ def test_a_door_within_cells_brings_its_mass(solver, door, area):
     exact = kinpde.coefficients.vicsek(0.1, components=axes).c1 * area * 0.4
     error = SIGMAS / np.sqrt(len(run.state.position)) if solver == "particles" else 0.02
     assert run.diagnostics["mass"] == pytest.approx(exact, rel=error)
+
+
+@pytest.mark.parametrize(
+    "key, value, words",
+    [
+        ("initial.density", "0.01 + exp(-((x - 2)/0.01)**2)", "hold 69% of the mass"),
+        ("initial.density", "abs(x - 2) < 0.16", "hold 125% of the mass"),
+        ("initial.density", "1 + (abs(x - 2) < 0.01)", "initial.density has a peak"),
+        ("initial.angle", "cos(20*pi*x)", "initial.angle has a peak"),
+        ("model.speed", "abs(x - 2) > 0.01", "model.speed has a peak"),
+        ("model.sigma", "0.2 + (abs(x - 2.05) < 0.01)", "model.sigma has a peak"),
+        ("model.potential", {"kind": "formula", "value": "tanh(100*(x - 2))"}, "the force of"),
+        ("model.potential", {"kind": "walls", "range": 0.04}, "shorter than a cell"),
+        ("initial.density", "1 + (x < 2.03) + exp(-((x - 1)/0.1)**2)", None),
+        ("initial.angle", "atan2(sin(x), cos(x))", None),
+        ("model.speed", "where(x < 2.03, 1, x/4)", None),
+    ],
+)
+def test_detail_between_the_centres_is_named(key, value, words):
+    case = line({"sigma": 0.2}, {"kind": "formula", "angle": 0}, boundary="reflect")
+    with pytest.warns(kinpde.Notice, match=words) if words else nullcontext():
+        kinpde.Simulation(case, "kinetic", {key: value}).run(1e-3)

@@ -113,17 +113,22 @@ def _velocity_range(f: Value, domain: Domain) -> float:
 
 
 def doubts_of(initial: Formulas, domain: Domain) -> Iterator[str]:
-    """A notice if f seems to be written for angles from −π to π."""
+    """A notice if f seems to be written for angles from −π to π, or is too sharp in them."""
     if initial.f is None or "theta" not in names_in(initial.f):
         return
     coarse = domain.model_copy(update={"cells": [min(n, 16) for n in domain.cells]})
     variables = {name: x[..., None] for name, x in coarse.variables().items()}
     theta, nowhere = (np.arange(_ANGLES) + 0.5) * (2 * math.pi / _ANGLES), np.zeros((), bool)
-    used, signed = (
-        evaluate("initial.f", initial.f, variables | {"theta": angles}, 0, nowhere).sum()
-        for angles in (theta, theta - math.pi)
+    used, signed, *between = (
+        evaluate("initial.f", initial.f, variables | {"theta": theta + shift}, 0, nowhere).sum()
+        for shift in (0, -math.pi, *np.array([-1, 1]) * (theta[1] - theta[0]) / 3)
     )
-    if signed > 1.01 * used:
+    if np.ptp([used, *between]) > 0.1 * max(used, *between):
+        yield (
+            f"initial.f is too sharp in theta for the {_ANGLES} angles that it is read at, so its "
+            "mass is wrong; give density, angle and concentration instead"
+        )
+    elif signed > 1.01 * used:
         yield (
             "theta runs from 0 to 2π, so what initial.f holds at negative angles is left out; "
             "write it in cos(theta) and sin(theta)"

@@ -23,6 +23,7 @@ from kinpde.initial.readers.table import Report
 from kinpde.initial.sources import digest_of, load_start
 from kinpde.initial.start import Fields, Sample, Start
 from kinpde.models.initial import File, Function
+from kinpde.runs.coarseness import model_doubts, start_doubts
 from kinpde.runs.foresight import foresight
 from kinpde.runs.own_code import OwnCode
 from kinpde.schemes import Setting
@@ -137,6 +138,9 @@ class Blueprint:
             solver = recipe.build(Setting(problem, start, self.ranks, self.own.pair_force))
             if potential := getattr(problem.model, "potential", None):
                 solver.doubts.append(partial(iter, list(potential.doubts(problem.domain))))
+            if recipe.level != "particle":
+                coarse = [*model_doubts(problem), *(() if blank else start_doubts(problem))]
+                solver.doubts.append(partial(iter, coarse))
             solver.doubts.append(partial(iter, self.report.notices))
             solver.foresee = None if getattr(recipe, "dt", None) else foresight(problem)
             solver.join([OwnOperator(own) for own in self.own.operators])
