@@ -71,6 +71,10 @@ class State(ABC):
                 raise InputError(f"this change alters the size of the state ({name})")
             variable.values[...] = saved[name].values
 
+    def density_scales(self) -> tuple[float, float]:
+        """The mean and the peak density, roughly. All ranks call this together."""
+        return 1.0, 1.0
+
     def before_step(self, dt: float) -> None:  # noqa: B027
         """Take note that a step is about to begin."""
 

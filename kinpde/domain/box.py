@@ -149,6 +149,12 @@ class Domain(Section):
         return [np.linspace(low, high, count + 1) for low, high, count in rows]
 
 
+def with_cells(domain: Domain, count: int) -> Domain:
+    """The same box with about so many cells in all."""
+    cells = [round(count ** (1 / domain.ndim)) for _ in domain.cells]
+    return domain.model_copy(update={"cells": cells})
+
+
 class _Keyed(str):
     """A domain as a key of a cache, with or without its cells."""
 

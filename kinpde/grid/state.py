@@ -1,5 +1,6 @@
 """What all states on a grid share: a field, the mass that has left, and how they report."""
 
+import math
 from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Iterator
@@ -48,6 +49,14 @@ class GridState(State):
     @abstractmethod
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Density (*cells) and flux (*cells, component) on this rank."""
+
+    def _present_density(self) -> np.ndarray:
+        return self.moments()[0]
+
+    def density_scales(self) -> tuple[float, float]:
+        density = self.over_whole_cells(self._present_density())
+        sums, peaks = zip(*self.field.ranks.gather((density.sum(), density.max())), strict=True)
+        return float(sum(sums) / math.prod(self.domain.cells)), float(max(peaks))
 
     def add_outflow(self, mass: float) -> None:
         """Record the mass that this rank lost through open sides."""

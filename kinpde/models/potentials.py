@@ -9,15 +9,9 @@ from pydantic import BeforeValidator, Field
 
 from kinpde.core.formula import AXES, evaluate, formula_in, names_in
 from kinpde.core.section import NonNegative, Positive, Real, Section
-from kinpde.domain.box import Domain
+from kinpde.domain.box import Domain, with_cells
 
 _FINE = 65536  # cells, on which a formula is examined
-
-
-def with_cells(domain: Domain, count: int) -> Domain:
-    """The same box with about so many cells in all."""
-    cells = [round(count ** (1 / domain.ndim)) for _ in domain.cells]
-    return domain.model_copy(update={"cells": cells})
 
 
 class Potential(Section):

@@ -11,11 +11,13 @@ from kinpde.compute.jit import leaf
 from kinpde.compute.ranks import SERIAL, row_blocks
 from kinpde.compute.streams import Streams
 from kinpde.core.splitting import Clock, State, Variable
-from kinpde.domain.box import Domain
+from kinpde.domain.box import Domain, with_cells
 from kinpde.particles.walls import Tracer, has_tracer
 
 if TYPE_CHECKING:
     from kinpde.particles.crossings import Crossings
+
+_PER_BIN, _MOST_BINS = 8, 2**15  # where the peak density is estimated
 
 
 class ParticleState(State):
@@ -67,6 +69,13 @@ class ParticleState(State):
     def prepare(self, shapes: Mapping[str, tuple[int, ...]], clock: Clock) -> None:
         if self.crossings and "followed" in shapes:
             self.crossings.resize(self.ranks.sum(shapes["followed"][0]))
+
+    def density_scales(self) -> tuple[float, float]:
+        bins = with_cells(self.domain, min(_MOST_BINS, 1 + self._initial_count // _PER_BIN))
+        counts = bin_particles(bins, self.position, self.velocity)[..., 0].copy()
+        self.ranks.sum_in_place(counts)
+        density = counts * (self.weight / bins.cell_volume)
+        return float(density.mean()), float(density.max())
 
     def top_speed(self) -> float:
         """A bound on any velocity component in the coming step."""

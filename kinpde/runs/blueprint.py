@@ -142,7 +142,8 @@ class Blueprint:
                 coarse = [*model_doubts(problem), *(() if blank else start_doubts(problem))]
                 solver.doubts.append(partial(iter, coarse))
             solver.doubts.append(partial(iter, self.report.notices))
-            solver.foresee = None if getattr(recipe, "dt", None) else foresight(problem)
+            if not getattr(recipe, "dt", None):
+                solver.foresee = foresight(problem, solver.state)
             solver.join([OwnOperator(own) for own in self.own.operators])
             if not blank:
                 solver.begin(0.0)

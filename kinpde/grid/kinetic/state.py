@@ -78,6 +78,12 @@ class KineticState(GridState):
         planes = self.moment_planes()
         return planes[0, ...], np.moveaxis(planes[1:], 0, -1)
 
+    def _present_density(self) -> np.ndarray:
+        """Collisions keep it, so it needs none of those that the field is owed."""
+        return self.field.inner(np.einsum("s,sij->ij", self.space.weights, self.field.data)[None])[
+            0
+        ]
+
     def coordinates(self) -> dict[str, np.ndarray]:
         return {**super().coordinates(), **self.space.coordinates()}
 
