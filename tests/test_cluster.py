@@ -14,11 +14,13 @@ import numpy as np
 import pytest
 
 import kinpde
+from kinpde.case.plan import load_case
 from kinpde.cli import report
 from kinpde.compute import cgroups, jit, memory, numba_private, ranks, threads
 from kinpde.runs import recorder
 from kinpde.store import transaction
 from kinpde.store.locks import exclusive
+from kinpde.sweep import pool
 from tests.helpers import ROOT, SHOCK, assert_same_results
 
 LABELS = ("macro", "kinetic_eps1", "kinetic_eps0.1", "kinetic_eps0.01")
@@ -250,6 +252,14 @@ def test_a_jobs_own_limits_count_and_ranks_share_them(membership, files, monkeyp
     assert "this job has 2 GiB" in cli("case", "periodic_wave --set domain.cells=[4000,4000]").err
     monkeypatch.setattr(ranks.SERIAL, "on_node", 4)
     assert memory.capacity() == 2**29
+
+
+@pytest.mark.parametrize("gigabytes, workers", [(1.5, 1), (3, 2), (99, 4)])
+def test_a_sweep_runs_as_many_members_as_fit(monkeypatch, gigabytes, workers):
+    """One f has 2,000² × 32 doubles, or a gigabyte."""
+    monkeypatch.setattr(memory, "shared_capacity", lambda: gigabytes * 2**30)
+    runs = load_case("periodic_wave").runs("kinetic", {"domain.cells": [2000, 2000]})[:1] * 4
+    assert pool._room_for(runs) == workers
 
 
 KERNEL = "from kinpde.compute.jit import kernel\n@kernel\ndef double(x):\n    return 2 * x\n"

@@ -15,10 +15,12 @@ from functools import partial
 from pathlib import Path
 
 from kinpde.case.plan import Run
-from kinpde.compute import signals, threads
+from kinpde.compute import memory, signals, threads
 from kinpde.compute.ranks import SERIAL, Ranks
 from kinpde.errors import Checkpointed, Interrupted, Notice
 from kinpde.runs.runner import Options, carry_out
+
+_PROCESS_BYTES = 250e6  # Python, the libraries and the compiler
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ def run_members(runs: list[Run], folder: Path, options: Options, token: str) -> 
     """Yield this rank's members as they end. Under MPI, a rank that is free takes the next."""
     ranks = options.ranks
     cores = options.threads or ranks.threads_each(threads.available())
-    workers = min(cores, len(runs)) if ranks.size == 1 else 1
+    workers = min(cores, _room_for(runs)) if ranks.size == 1 else 1
     options = replace(options, ranks=SERIAL, threads=max(1, cores // workers))
     measure = partial(_measure, folder, options, token)
     if workers == 1:
@@ -52,6 +54,15 @@ def run_members(runs: list[Run], folder: Path, options: Options, token: str) -> 
             yield Measured(
                 lost.pop(0).label, failure="its process was killed; was it out of memory?"
             )
+
+
+def _room_for(runs: list[Run]) -> int:
+    """How many of the largest member fit into memory side by side."""
+    with memory.tally() as sizes:
+        for run in runs:
+            run.recipe.check(run.problem)
+    each = _PROCESS_BYTES + max(sizes, default=0)
+    return max(1, int(min(len(runs), memory.shared_capacity() / each)))
 
 
 def _claimed(runs: list[Run], folder: Path, ranks: Ranks) -> Iterator[Run]:
