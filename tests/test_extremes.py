@@ -55,9 +55,10 @@ def test_order_and_closure_without_noise(tumble):
 
 
 @pytest.mark.parametrize("solver, tolerance", [("kinetic", 0.01), ("particles", 0.04)])
-def test_steps_follow_a_pulse_of_noise(solver, tolerance):
-    model = {"sigma": "100*exp(-4*(t - 3)**2)", "rate": 0, "epsilon": 100}
-    run = kinpde.Simulation(line(model, PEAKED, 1000, 20), solver)
+@pytest.mark.parametrize("height", ["100", "100*(density > 1000)"])
+def test_steps_follow_a_pulse_of_noise(solver, tolerance, height):
+    model = {"sigma": f"{height}*exp(-4*(t - 3)**2)", "rate": 0, "epsilon": 100, "radius": 50}
+    run = kinpde.Simulation(line(model, PEAKED | {"density": 1e4}, 1000, 20), solver)
     run.run(10)
     exact = ORDER * np.exp(-np.sqrt(np.pi) / 2)
     assert run.diagnostics["polarisation"] == pytest.approx(exact, abs=tolerance)
@@ -163,13 +164,14 @@ def test_particles_settle_in_a_potential_that_the_cells_or_the_start_hide(value)
 
 @pytest.mark.parametrize("solver", ["kinetic", "macro", "particles"])
 @pytest.mark.filterwarnings("ignore:.*(piled up|resolve f)")
-def test_a_pulse_of_inflow_brings_its_mass(solver):
-    side = {"kind": "inflow", "density": "exp(-((t - 1)/0.03)**2)", "angle": 0}
+@pytest.mark.parametrize("height", [1e-6, 1e4])
+def test_a_pulse_of_inflow_brings_its_mass(solver, height):
+    side = {"kind": "inflow", "density": f"{height}*exp(-((t - 1)/0.03)**2)", "angle": 0}
     start = {"kind": "formula", "density": 0, "angle": 0}
     case = line({"sigma": 0.1, "radius": 0.1}, start, boundary=[side, "reflect"])
     run = kinpde.Simulation(case | {"time": {"end": 20, "save_every": 20}}, solver)
     run.run(1.5)
-    exact = kinpde.coefficients.vicsek(0.1).c1 * 0.03 * np.sqrt(np.pi)
+    exact = height * kinpde.coefficients.vicsek(0.1).c1 * 0.03 * np.sqrt(np.pi)
     error = SIGMAS / np.sqrt(len(run.state.position)) if solver == "particles" else 0.02
     assert run.diagnostics["mass"] == pytest.approx(exact, rel=error)
 
@@ -252,3 +254,32 @@ def test_detail_between_the_centres_is_named(key, value, words):
     case = line({"sigma": 0.2}, {"kind": "formula", "angle": 0}, boundary="reflect")
     with pytest.warns(kinpde.Notice, match=words) if words else nullcontext():
         kinpde.Simulation(case, "kinetic", {key: value}).run(1e-3)
+
+
+@pytest.mark.parametrize("solver, tolerance", [("kinetic", 0.01), ("particles", 0.04)])
+def test_a_homogeneous_pulse_is_followed_at_its_density(solver, tolerance):
+    model = {
+        "name": "vicsek",
+        "sigma": "1e-4*density*exp(-4*(t - 3)**2)",
+        "rate": 0,
+        "epsilon": 100,
+    }
+    run = kinpde.Simulation({"model": model, "initial": PEAKED | {"density": 1e6}}, solver)
+    run.run(10)
+    exact = ORDER * np.exp(-np.sqrt(np.pi) / 2)
+    assert run.diagnostics["polarisation"] == pytest.approx(exact, abs=tolerance)
+
+
+@pytest.mark.parametrize("speed", ["1 + x", "1/(1 + density)"])
+def test_an_own_mirror_is_the_shipped_one_under_a_varying_speed(speed):
+    class Mirror(kinpde.Boundary):
+        def ghosts(self, inside, side):
+            return side.mirror(inside)
+
+    own, shipped = (
+        kinpde.Simulation(line({"sigma": 0.3, "speed": speed}, ALIGNED, 1, 20, side), "kinetic")
+        for side in (Mirror(), "reflect")
+    )
+    own.run(1), shipped.run(1)
+    assert own.diagnostics["mass"] == pytest.approx(1, abs=1e-13)
+    np.testing.assert_allclose(own.density, shipped.density, atol=1e-3 * shipped.density.max())

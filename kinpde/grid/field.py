@@ -11,6 +11,7 @@ from kinpde.compute.jit import leaf
 from kinpde.compute.lanes import WIDTH, load, padded, store
 from kinpde.compute.memory import aligned_zeros
 from kinpde.compute.ranks import Ranks
+from kinpde.domain.boundaries.base import Rule
 from kinpde.domain.box import Domain
 from kinpde.grid.halo import Halo
 
@@ -32,8 +33,11 @@ class Field:
     whole groups of lanes. Each rank holds one `block` of `cells`.
     """
 
-    def __init__(self, domain: Domain, mirrors: list[Mirror], ranks: Ranks) -> None:
-        self.domain, self.ranks, self.mirrors = domain, ranks, mirrors
+    def __init__(
+        self, domain: Domain, mirrors: list[Mirror], ranks: Ranks, unruled: Rule = "extend"
+    ) -> None:
+        """Sides with no rule of their own take the one in `unruled`, until `beyond` fills them."""
+        self.domain, self.ranks, self.mirrors, self._unruled = domain, ranks, mirrors, unruled
         self.blocks = Blocks(domain.cells, ranks)
         self.block = self.blocks.own
         self.cells = [part.stop - part.start for part in self.block]
@@ -52,9 +56,9 @@ class Field:
         # Per axis, what fills the ghosts of sides that have no rule.
         self.beyond: list[list[Callable[[], None]]] = [[] for _ in self.cells]
 
-    def companion(self, mirrors: list[Mirror] | None = None) -> "Field":
+    def companion(self, mirrors: list[Mirror] | None = None, unruled: Rule = "extend") -> "Field":
         """Another field on the same cells, by default of one number each."""
-        return Field(self.domain, mirrors or vector_mirrors(1), self.ranks)
+        return Field(self.domain, mirrors or vector_mirrors(1), self.ranks, unruled)
 
     @property
     def interior(self) -> np.ndarray:
@@ -169,7 +173,7 @@ class Field:
         count, (low, high) = self.cells[axis], self.halo.shared[axis]
         ghosts = np.r_[-GHOSTS:0, count : self._shape[axis] - GHOSTS]
         ghosts = ghosts[np.where(ghosts < 0, not low, (not high) | (ghosts >= count + GHOSTS))]
-        rules = np.where(ghosts < 0, *(str(end.rule) for end in self.domain.ends(axis)))
+        rules = np.where(ghosts < 0, *(end.rule or self._unruled for end in self.domain.ends(axis)))
         flipped = (ghosts // count % 2 == 1) & (rules == "mirror")
         folded = np.where(flipped, count - 1 - ghosts % count, ghosts % count)
         sources = np.where(

@@ -32,7 +32,8 @@ class Flight:
         self._spin = state.law.spin / epsilon if state.law.spin else 0.0
         self._varies = bool(names_in(state.law.speed) - {"t"})
         if self._varies:
-            self._speeds = state.field.companion()
+            # Even about a user's side, so that one which reflects f also reflects its flux
+            self._speeds = state.field.companion(unruled="mirror")
 
     @property
     def max_dt(self) -> float:
