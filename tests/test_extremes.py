@@ -283,3 +283,14 @@ def test_an_own_mirror_is_the_shipped_one_under_a_varying_speed(speed):
     own.run(1), shipped.run(1)
     assert own.diagnostics["mass"] == pytest.approx(1, abs=1e-13)
     np.testing.assert_allclose(own.density, shipped.density, atol=1e-3 * shipped.density.max())
+
+
+def test_a_stiff_rate_that_passes_through_zero_keeps_its_step():
+    """Each cell is in equilibrium at κ = rate/σ."""
+    model = {"sigma": 0.5, "rate": "1 + sin(x + t)", "epsilon": 1e-8, "speed": 0}
+    run = kinpde.Simulation(line(model, ALIGNED, 2 * np.pi), "kinetic")
+    run.run(1)
+    kappa = 2 + 2 * np.sin(run.x + 1)
+    order = np.hypot(*(run.state.moments()[1].T))
+    np.testing.assert_allclose(order, special.i1(kappa) / special.i0(kappa), atol=0.01)
+    assert run.steps < 400

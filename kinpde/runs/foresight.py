@@ -37,8 +37,14 @@ class Crowd(NamedTuple):
     peak: float = 1.0
 
 
-# Values (moment, place) at some times, and the product of value and time that has an effect of 1
-Term = tuple[Callable[[np.ndarray, Crowd], np.ndarray], float]
+class Term(NamedTuple):
+    """`parts` act together, and each gives values (moment, place) at some times.
+
+    `unit` is the product of value and time that has an effect of 1.
+    """
+
+    parts: list[Callable[[np.ndarray, Crowd], np.ndarray]]
+    unit: float
 
 
 def foresight(problem: Problem, state: State) -> Callable[[float, float], float] | None:
@@ -47,25 +53,28 @@ def foresight(problem: Problem, state: State) -> Callable[[float, float], float]
     if not isinstance(model, Alignment):
         return None
     places = np.array(domain.lower)[:, None] + np.diag(domain.sides) @ _SHARES[: domain.ndim]
-    units = {"rate": model.epsilon, "sigma": model.epsilon}
-    units |= {"speed": min(domain.spacing)} if domain.ndim else {}
+    groups: list[tuple[tuple[Value, ...], float]] = []
+    if law := model.law:
+        groups = [((law.rate, law.sigma, law.tumble), model.epsilon)]
+        groups += [((law.speed,), min(domain.spacing))] if domain.ndim else []
     terms: list[Term] = []
     feels_crowd, force_at = False, None
-    for key, unit in units.items() if model.law else ():
-        if "t" in names_in(value := getattr(model.law, key)):
-            terms += [(partial(_sampled, value, domain, places), unit)]
-            feels_crowd |= bool(value.names & CROWD)
+    for values, unit in groups:
+        if "t" in names_in(*values):
+            terms += [Term([partial(_sampled, value, domain, places) for value in values], unit)]
+            feels_crowd |= bool(names_in(*values) & CROWD)
     for axis, high, side in domain.each_side():
         if "t" in side._names:
             ends = places.copy()
             ends[axis] = (domain.upper if high else domain.lower)[axis]
             ends = ends if side._names & set(domain.axes) else ends[:, :1]
             variables = dict(zip(domain.axes, ends, strict=True))
-            terms += [(partial(_entering, side, variables), _INFLOW_CELLS * domain.spacing[axis])]
+            unit = _INFLOW_CELLS * domain.spacing[axis]
+            terms += [Term([partial(_entering, side, variables)], unit)]
             feels_crowd = True
     if isinstance(potential := model.potential, FormulaPotential) and potential.changes:
         force = partial(_force, potential.value, domain, places)
-        terms += [(partial(force, axis), 1) for axis in range(domain.ndim)]
+        terms += [Term([partial(force, axis)], 1) for axis in range(domain.ndim)]
         force_at = partial(potential.force, np.array(with_cells(domain, 4096).points()), domain)
 
     def longest(time: float, dt: float) -> float:
@@ -114,7 +123,8 @@ def _entering(
 
 
 def _follows(term: Term, crowd: Crowd, time: float, dt: float) -> bool:
-    """Where the term is stiff, its relative change counts."""
-    values, unit = term[0](time + dt * _MOMENTS, crowd), term[1]
-    allowed = _LARGEST_EFFECT * (unit + dt * np.abs(values).max(axis=0))
-    return bool((dt * np.ptp(values, axis=0) <= allowed).all())
+    """Where the term is stiff, its change counts against the size of all its parts."""
+    parts = [np.atleast_2d(part(time + dt * _MOMENTS, crowd)) for part in term.parts]
+    size = sum(np.abs(values).max(axis=0) for values in parts)
+    change = sum(np.ptp(values, axis=0) for values in parts)
+    return bool(np.all(dt * change <= _LARGEST_EFFECT * (term.unit + dt * size)))
