@@ -70,19 +70,24 @@ class HalfRangeCorrection:
     def __init__(
         self, field: Field, system: System, table: np.ndarray, limited: bool, regular: np.ndarray
     ) -> None:
-        self._field, self._fixed = field, (system, table, limited, regular)
+        self._field, self._fixed = field, (system, table, limited, regular, field.open_sides())
+        self._lost = np.zeros(field.rows)
         self._pending = np.zeros((4, *field.data.shape[1:]))  # weight, added density, direction
         self._rows_touched = np.zeros(field.rows, bool)
 
-    def prepare(self, start: np.ndarray, courants: np.ndarray, average: bool) -> None:
-        """If `average`, the stage ends in a mean with `start`, as Heun's second does."""
+    def prepare(self, start: np.ndarray, courants: np.ndarray, average: bool) -> float:
+        """If `average`, the stage ends in a mean with `start`, as Heun's second does.
+
+        Returns the density that leaves through open sides, beyond what HLL's flux takes.
+        """
         field = self._field
         outputs = self._pending, self._rows_touched
         _weigh_cells(field.data, field.first_row, field.columns, *outputs)
         if touched := np.count_nonzero(self._rows_touched):
             layout = field.data, start, field.first_row, field.columns, courants, average
             work = 10.0 * touched * field.columns
-            threads.share(_prepare, field.rows, work, *layout, *self._fixed, *outputs)
+            threads.share(_prepare, field.rows, work, *layout, *self._fixed, *outputs, self._lost)
+        return float(self._lost.sum()) if touched else 0.0
 
     def apply(self, out: np.ndarray) -> None:
         """Blend the correction into the stage's result."""
@@ -204,9 +209,13 @@ def _balance_cell(
     fastest: float,
     table: np.ndarray,
     modes: np.ndarray,
-) -> float:
-    """Add what crosses a cell's faces to `modes`. Returns the density that it adds to HLL's."""
-    added = 0.0
+    outer: tuple[float, float, float, float],
+) -> tuple[float, float]:
+    """Add what crosses a cell's faces to `modes`.
+
+    Returns the density that it adds to HLL's, and the part of that through the `outer` faces.
+    """
+    added = entering = 0.0
     for number in range(2 * axes):
         face, axis, flux = faces[number], axes - 1 - (number >> 1), 0.0
         inflow = (1 - 2 * (number & 1)) * courants[1 - (number >> 1)]
@@ -216,8 +225,9 @@ def _balance_cell(
             both = _gather(table[axis + 2 * side], sense * inflow * density, place, modes)
             # Tied to the exact mean, the halves keep equal states and the density's bound exact.
             flux += 0.5 * density * (mean + sense * min(max(both, abs(mean)), fastest))
-        added += inflow * face[7, lane] * (flux - face[6, lane])
-    return added
+        gain = inflow * face[7, lane] * (flux - face[6, lane])
+        added, entering = added + gain, entering + outer[number] * gain
+    return added, entering
 
 
 @kernel
@@ -234,13 +244,15 @@ def _prepare(
     table: np.ndarray,
     limited: bool,
     regular: np.ndarray,
+    sides: np.ndarray,
     pending: np.ndarray,
     rows_touched: np.ndarray,
+    lost: np.ndarray,
 ) -> None:
     faces, places, axes = scratch(4, 8), scratch(1, 2)[0], 2 if first_row else 1
     modes, z = scratch(1, table.shape[2] // WIDTH).ravel(), scratch(table.shape[2] // 2 + 1, 2)
     for row in range(start, stop):
-        i = row + first_row
+        i, lost[row] = row + first_row, 0.0
         for j in range(GHOSTS, GHOSTS + columns * rows_touched[row], WIDTH):
             if not any_lane(load(pending, (0, i, j)) > 0.0):
                 continue
@@ -262,7 +274,16 @@ def _prepare(
                     _gather(table[_RESTING], data[0, i, j + lane], places[0, lane], modes)
                     if average:
                         _gather(table[_RESTING], begun[0, i, j + lane], places[1, lane], modes)
-                    added = _balance_cell(faces, lane, axes, courants, s.fastest, table, modes)
+                    outer = (
+                        sides[-1, 0] * (j + lane == GHOSTS),
+                        sides[-1, 1] * (j + lane == GHOSTS + columns - 1),
+                        sides[0, 0] * (row == 0),
+                        sides[0, 1] * (row == len(lost) - 1),
+                    )
+                    added, entering = _balance_cell(
+                        faces, lane, axes, courants, s.fastest, table, modes, outer
+                    )
+                    lost[row] -= entering
                     pending[1, i, j + lane] = added / 2 if average else added
                     for k in range(len(modes)):
                         z[k >> 1, k & 1, lane] = modes[k]

@@ -87,11 +87,9 @@ class RelaxationScheme(Operator):
             if early:
                 self._update(state, GHOSTS, layers - GHOSTS, courants, stage)
             wait()
-            if self._shocks:
-                self._shocks.prepare(self._other, courants, stage == 1)
-            lost = (
-                self._walls.prepare(courants, self._speed * dt, stage == 1) if self._walls else 0.0
-            )
+            lost = self._shocks.prepare(self._other, courants, stage == 1) if self._shocks else 0.0
+            if self._walls:
+                lost += self._walls.prepare(courants, self._speed * dt, stage == 1)
             for first, last in [(0, GHOSTS), (layers - GHOSTS, layers)] if early else [(0, layers)]:
                 self._update(state, first, last, courants, stage)
             if self._shocks:
