@@ -9,7 +9,7 @@ import numpy as np
 from kinpde.domain.boundaries.base import Boundary, GridSide
 from kinpde.domain.patches import Patches
 from kinpde.errors import InputError
-from kinpde.grid.field import GHOSTS
+from kinpde.grid.field import GHOSTS, Field
 
 if TYPE_CHECKING:
     from kinpde.grid.state import GridState
@@ -54,6 +54,18 @@ class OwnSide:
         widths = dict(zip(domain.axes, domain.spacing, strict=True))
         self._faces = Patches(boundary, domain, self._side.points, {n: widths[n] for n in points})
 
+    def crowd(self, time: float) -> dict[str, Any]:
+        """The place, the time and the density of the reservoir, at each face."""
+        return self._side.points | {"t": time, "density": self._faces.at(time).crowd}
+
+    def _lines(self, field: Field) -> np.ndarray:
+        return np.moveaxis(field.with_ghosts()[tuple(self._along)], self._axis, 0)
+
+    def impose(self, companion: Field, values: np.ndarray, where: np.ndarray) -> None:
+        """Give another field's ghosts one number at each of some faces."""
+        lines = self._lines(companion)[..., 0]
+        lines[self._ghosts] = np.where(where, values, lines[self._ghosts])
+
     def _entering(self) -> np.ndarray:
         """Under a law, a door's agents are as ordered on a face that it half covers."""
         density, crowd, heading = self._faces.at(self._side.time)
@@ -64,7 +76,7 @@ class OwnSide:
 
     def __call__(self) -> None:
         state = self._state
-        lines = np.moveaxis(state.field.with_ghosts()[tuple(self._along)], self._axis, 0)
+        lines = self._lines(state.field)
         self._side.time, inside = state.side_time, lines[self._inside]
         values = np.asarray(self._boundary.ghosts(inside, self._side), float)
         try:

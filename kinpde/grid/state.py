@@ -34,9 +34,11 @@ class GridState(State):
         self.side_time = 0.0  # at which the boundaries are next asked
         sides = self.domain.each_side()
         self._is_open = any(boundary.rule not in ("wrap", "mirror") for _, _, boundary in sides)
+        self.inflows: list[OwnSide] = []  # this rank's sides with a reservoir
         for axis, high, boundary in sides:
             if not boundary.rule and field.at_boundary(axis)[high]:
-                field.beyond[axis].append(OwnSide(self, axis, high, boundary))
+                field.beyond[axis].append(side := OwnSide(self, axis, high, boundary))
+                self.inflows += [side] * boundary.feeds
 
     def equilibrium(self, density: np.ndarray, heading: np.ndarray, **place: Any) -> np.ndarray:
         """The field's values (..., value) at rest about unit headings (..., component)."""

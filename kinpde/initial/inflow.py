@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from kinpde.coefficients.vicsek_gci import mean_cosine
 from kinpde.domain.boundaries.base import Boundary
 from kinpde.domain.patches import Patches
 from kinpde.errors import InputError
 from kinpde.initial.to_particles import headings_about
 from kinpde.models.alignment import Alignment
-from kinpde.models.equilibria import equilibrium_concentration
+from kinpde.models.equilibria import equilibrium_crowd
 from kinpde.models.problem import Problem
 from kinpde.particles.box import Box
 from kinpde.particles.flocks.state import Flock, as_planes
@@ -46,6 +45,12 @@ class InflowFeed:
         rough = [self._side.reservoir(self._places | {"t": time})[0].mean() for time in times]
         return float(self._patches.at(times[np.argmax(rough)]).density.mean())
 
+    def crowd(self, time: float) -> dict[str, Any]:
+        """The variables of the law's formulas, for each patch."""
+        assert self._model.law
+        beyond = {"t": time, "density": self._patches.at(time).crowd}
+        return equilibrium_crowd(self._model.law, self._places | beyond)[1]
+
     def __call__(
         self, state: Flock, rng: np.random.Generator, time: float, dt: float
     ) -> tuple[np.ndarray, Any, float]:
@@ -54,9 +59,8 @@ class InflowFeed:
         law, dimensions = self._model.law, state.dimensions
         kappa, speeds = np.asarray(1 / self._model.temperature), np.ones(())
         if law:
-            kappa = equilibrium_concentration(law, variables | {"density": crowd})
-            flux = crowd * mean_cosine(kappa, law.components == 3)
-            speeds = law.value("speed", variables | {"density": crowd, "flux": flux}, crowd > 0)
+            kappa, variables = equilibrium_crowd(law, variables | {"density": crowd})
+            speeds = law.value("speed", variables, crowd > 0)
         kappa, speeds = (np.broadcast_to(values, density.shape) for values in (kappa, speeds))
         fastest = float(speeds.max())
         expected = density * (self._area * dt * fastest / state.weight)

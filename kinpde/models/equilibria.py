@@ -126,3 +126,10 @@ def equilibrium_concentration(law: Law, variables: Mapping[str, Any]) -> np.ndar
         return np.asarray(law.value("rate", {}) / (law.fold * law.value("sigma", {})))
     order = greatest_order(law, variables)
     return np.where(order > 0, concentration_of(order, law.components == 3), 0.0)
+
+
+def equilibrium_crowd(law: Law, variables: Mapping[str, Any]) -> tuple[np.ndarray, dict[str, Any]]:
+    """The concentration at a `density`, and the variables with that equilibrium's `flux`."""
+    kappa = equilibrium_concentration(law, variables)
+    flux = variables["density"] * mean_cosine(kappa, law.components == 3)
+    return kappa, {**variables, "flux": flux}

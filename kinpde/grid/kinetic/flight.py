@@ -10,6 +10,7 @@ from kinpde.core.formula import names_in
 from kinpde.errors import refuse
 from kinpde.grid.kinetic.law_state import LawState
 from kinpde.grid.transport import Transport
+from kinpde.models.equilibria import equilibrium_crowd
 from kinpde.models.law import CROWD
 
 # A speed that has grown by this factor counts as infinite.
@@ -31,6 +32,7 @@ class Flight:
         self._limit = transport.max_dt / cfl  # the longest stable flight at unit speed
         self._spin = state.law.spin / epsilon if state.law.spin else 0.0
         self._varies = bool(names_in(state.law.speed) - {"t"})
+        self._fed = any(side.feeds for _, _, side in state.domain.each_side())
         if self._varies:
             # Even about a user's side, so that one which reflects f also reflects its flux
             self._speeds = state.field.companion(unruled="mirror")
@@ -46,16 +48,32 @@ class Flight:
     def begin(self, time: float) -> None:
         """Take the pace from a new state."""
         self._state.check_law(time)
-        self._state.pace[2:] = self._speed(self._state.present_crowd())[1]
+        self._state.pace[2:] = self._speed(self._state.present_crowd(), self._entering(time))[1]
 
-    def _speed(self, crowd: dict[str, Any]) -> tuple[np.ndarray, float]:
+    def _entering(self, time: float) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each inflow, the speed of its reservoir, and at which faces it has any agents."""
+        found = []
+        for side in self._state.inflows:
+            crowd = side.crowd(time)
+            if "flux" in names_in(self._law.speed):
+                crowd = equilibrium_crowd(self._law, crowd)[1]
+            occupied = crowd["density"] > 0
+            found.append((self._law.value("speed", crowd, occupied) * occupied, occupied))
+        return found
+
+    def _speed(
+        self, crowd: dict[str, Any], entering: list[tuple[np.ndarray, np.ndarray]]
+    ) -> tuple[np.ndarray, float]:
         """The speed in each cell, and a bound on that of waves."""
         law, where = self._law, self._state.inside & (crowd["density"] > 1e-200)
         speed = fastest = law.value("speed", crowd, where)
         for name in names_in(law.speed) & CROWD if not self._state.felt else ():
             change = np.abs(law.with_slope("speed", name, crowd, where)[1] * crowd[name])
             fastest = fastest + 2 * np.minimum(change, 10 * speed.max())
+        if self._fed:  # Agents are about to enter the empty cells too.
+            where = np.broadcast_to(self._state.inside, where.shape)
         own = np.broadcast_to(fastest, where.shape).max(where=where, initial=0.0)
+        own = max([own, *(beyond.max() for beyond, _ in entering)])
         return speed, max(self._state.field.ranks.gather(float(own)))
 
     def _middle(self, dt: float) -> dict[str, Any]:
@@ -73,9 +91,10 @@ class Flight:
         """Right after the collision: the share that `Transport.retained` means, and the move."""
         state, law, pace = self._state, self._law, self._state.pace
         if isinstance(law.speed, float):
-            speed, fastest = np.asarray(law.speed), law.speed
+            speed, fastest, entering = np.asarray(law.speed), law.speed, []
         else:
-            speed, fastest = self._speed(self._middle(dt))
+            entering = self._entering(state.now + dt / 2)
+            speed, fastest = self._speed(self._middle(dt), entering)
         if fastest > RUNAWAY * max(1.0, pace[3]):
             cell = state.field.describe(int(np.broadcast_to(speed, state.field.cells).argmax()))
             raise refuse("model.speed", str(law.speed), f"has grown to {fastest:.3g} in {cell}")
@@ -90,6 +109,8 @@ class Flight:
             if self._varies:
                 self._speeds.interior[..., 0] = speed * state.inside
                 self._speeds.fill_ghosts()
+                for side, beyond in zip(state.inflows, entering, strict=True):
+                    side.impose(self._speeds, *beyond)
                 speeds = self._speeds.flat[0]
             for piece in range(pieces):
                 reverse = self._varies and bool((pace[1] + piece) % 2)

@@ -30,11 +30,12 @@ class PathScheme(Operator):
 
     @property
     def max_dt(self) -> float:  # type: ignore[override]
-        """Under a law it follows the densities that there are now."""
+        """Under a law it follows the densities that there are now, and those that enter."""
         state, angles = self._state, np.linspace(0, math.pi, 33 if self._varies else 2001)
         densities = np.ones(1)
         if self._varies:
-            ends = state.field.ranks.gather([state.density.min(), state.density.max()])
+            held = [state.density, *(side.crowd(state.now)["density"] for side in state.inflows)]
+            ends = state.field.ranks.gather([min(map(np.min, held)), max(map(np.max, held))])
             densities = np.geomspace(
                 max(np.min(ends), 1e-9 * np.max(ends), 1e-300), np.max(ends) or 1, 33
             )

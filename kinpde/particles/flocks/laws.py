@@ -5,7 +5,7 @@ alignment and the flight, and the other half. Spin turns everyone alike, so it c
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ from kinpde.particles.state import bin_particles
 
 _DEFAULT_STEP = 0.1  # of the time in which headings change
 _RUNAWAY = 1e6  # A speed that has grown by this factor counts as infinite.
+_TERMS = ("rate", "sigma", "speed")
 _BLOCK = 16384  # particles whose formulas stay in the cache
 
 
@@ -147,12 +148,20 @@ class _Step(NamedTuple):
 
 
 class FollowLaw(Operator):
-    """The default step follows the rates and the speed. A `given` one yields only to the speed."""
+    """The default step follows the rates and the speed. A `given` one yields only to the speed.
+
+    An empty box takes its pace from the crowds that are `entering`, which are functions of time.
+    """
 
     def __init__(
-        self, state: LawFlock, epsilon: float, radius: float | None, given: float | None
+        self,
+        state: LawFlock,
+        epsilon: float,
+        radius: float | None,
+        given: float | None,
+        entering: Sequence[Callable[[float], dict[str, Any]]] = (),
     ) -> None:
-        self._state, self._epsilon, self._given = state, epsilon, given
+        self._state, self._epsilon, self._given, self._entering = state, epsilon, given, entering
         self._reach = (
             radius
             if radius and state.law.needs_neighbours
@@ -188,7 +197,7 @@ class FollowLaw(Operator):
         for first in range(0, state.count, _BLOCK):
             rows = slice(first, min(first + _BLOCK, state.count))
             crowd = state.crowd(rows, time)
-            for row, key in enumerate(("rate", "sigma", "speed")):
+            for row, key in enumerate(_TERMS):
                 self._terms[row, rows] = values = law.value(key, crowd)
                 if key == "speed":
                     fastest = max(fastest, float(values.max()))
@@ -203,6 +212,9 @@ class FollowLaw(Operator):
         elif state.ranks.size > 1:
             return
         rate, noise = np.sqrt(squares / max(1, count))
+        for crowd in (beyond(time) for beyond in self._entering if not count):
+            terms = [law.value(key, crowd, crowd["density"] > 0).max() for key in _TERMS]
+            rate, noise, fastest = np.maximum([rate, noise, fastest], terms)
         turning = max(
             law.fold * rate,
             0.4 * law.fold**2 * (state.dimensions - 1) * noise,
