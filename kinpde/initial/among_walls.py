@@ -34,7 +34,7 @@ def among_walls(
             raise InputError("initial: nearly all of the agents start inside the walls")
         sample = draw(start, size, problem.seed + 2**40 * len(samples))
         kept.append(np.flatnonzero(domain.arena.contains(sample.position)))
-        samples.append(_rows(sample, kept[-1]))
+        samples.append(sample.taken(kept[-1]))
     joined = {
         name: np.concatenate([getattr(sample, name) for sample in samples])
         for name, value in vars(samples[0]).items()
@@ -42,13 +42,7 @@ def among_walls(
     }
     whole = Sample(**joined, mass=mass or len(joined["position"]) / (size * len(samples)))
     chosen = random_source(problem.seed, 3).choice(len(whole.position), count, replace=False)
-    return _rows(whole, chosen)
-
-
-def _rows(sample: Sample, rows: np.ndarray) -> Sample:
-    return replace(
-        sample, **{k: v[rows] for k, v in vars(sample).items() if isinstance(v, np.ndarray)}
-    )
+    return whole.taken(chosen)
 
 
 def require_clear(position: np.ndarray, domain: Domain) -> None:

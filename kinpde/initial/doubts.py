@@ -23,6 +23,11 @@ def examined(
                 f"the flux is up to {largest:.3g} times the density, and was cut down to it; "
                 "divide it by the agents' speed, or give an angle"
             )
+        if getattr(problem.initial, "mass", None):
+            report.notices.append(
+                "initial.mass is the total of given agents, and was not used, since this run "
+                "starts from fields with a mass of their own"
+            )
         return start
     _check_places(start.position, problem.domain, report, unwrapped)
     resting = ~with_components(start.velocity, problem.components).any(axis=1)

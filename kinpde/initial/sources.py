@@ -76,19 +76,13 @@ def _from_result(
     assert isinstance(initial, File)
     for key in (key for key in ("columns", "angle_unit", "scale") if getattr(initial, key)):
         raise refuse(f"initial.{key}", getattr(initial, key), "does not apply to a result file")
-    start = from_frame(result, initial, problem.domain, for_particles, block)
-    if "nematic" in result and isinstance(start, Fields) and not start.f:
-        lost = "flux" if start.fold == 2 else "nematic order"
-        report.notices.append(
-            f"the fields of a nematic run do not tell its headings, and its {lost} was not kept; "
-            "start from its particles, or from f on the same cells with output.f = true"
-        )
+    start = from_frame(result, problem, for_particles, block, report)
     what = (
         f"{len(start.position)} agents"
         if isinstance(start, Sample)
         else "f"
         if start.f
-        else f"density and {'nematic order' if start.fold == 2 else 'flux'}"
+        else "density and flux" + " with nematic order" * (start.nematic is not None)
     )
     report.line = f"{what} at t = {result.time[chosen_frame(result.time, initial)]:g}"
     return examined(start, problem, report)

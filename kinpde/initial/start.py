@@ -45,7 +45,8 @@ class Fields:
     """Density (*cells) and `heading` (*cells, component) on the case's grid.
 
     If `measured`, the heading is the mean velocity, flux over density. Otherwise it is the unit
-    direction of a local equilibrium. `f`, where known, says more than either.
+    direction of a local equilibrium. `nematic`, where known, is the mean of (cos 2θ, sin 2θ), and
+    `f` says more than all of them.
     """
 
     density: np.ndarray
@@ -56,6 +57,7 @@ class Fields:
     fold: int = 1  # 2 if headings gather about both ends of an axis
     grid: Domain | None = None  # finer than the case's, for sampling particles
     block: tuple[slice, ...] = ()  # if the arrays hold only these cells of the grid
+    nematic: np.ndarray | None = None
 
     def part(self, block: tuple[slice, ...]) -> "Fields":
         """The same on one rank's cells."""
@@ -69,6 +71,7 @@ class Fields:
             heading=self.heading[block],
             f=f,
             kappa=kappa,
+            nematic=None if self.nematic is None else self.nematic[block],
             block=block,
         )
 
@@ -90,6 +93,11 @@ class Sample:
     mass: float = 1.0
     label: np.ndarray | None = None
     curvature: np.ndarray | None = None
+
+    def taken(self, rows: np.ndarray) -> "Sample":
+        """Some of the particles, with the same total mass."""
+        arrays = {k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, **arrays)
 
 
 Start = Fields | Sample | Mixture
@@ -120,13 +128,21 @@ def with_components(vectors: np.ndarray, count: int) -> np.ndarray:
     return np.pad(vectors, [(0, 0)] * (vectors.ndim - 1) + [(0, missing)])[..., :count]
 
 
-def measured_fields(density: np.ndarray, flux: np.ndarray, f: Distribution | None = None) -> Fields:
-    """Fields from density and flux. Vacuum has no heading."""
+def measured_fields(
+    density: np.ndarray,
+    flux: np.ndarray,
+    f: Distribution | None = None,
+    nematic: np.ndarray | None = None,
+) -> Fields:
+    """Fields from density, flux and ∫ (cos 2θ, sin 2θ) f dθ. Vacuum has no heading."""
     density = np.asarray(density)
-    heading = np.divide(
-        flux, density[..., None], out=np.zeros(flux.shape), where=density[..., None] > 0
-    )
-    return Fields(np.asarray(np.maximum(density, 0.0)), heading, True, f)
+
+    def mean(moment: np.ndarray) -> np.ndarray:
+        occupied = density[..., None] > 0
+        return np.divide(moment, density[..., None], out=np.zeros(moment.shape), where=occupied)
+
+    order = None if nematic is None else mean(nematic)
+    return Fields(np.asarray(np.maximum(density, 0.0)), mean(flux), True, f, nematic=order)
 
 
 class Share:

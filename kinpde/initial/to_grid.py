@@ -9,7 +9,16 @@ from kinpde.domain.box import Domain
 from kinpde.errors import InputError
 from kinpde.initial.among_walls import require_clear
 from kinpde.initial.shapes import sample_mixture
-from kinpde.initial.start import Fields, Start, measured_fields, normalised, with_components
+from kinpde.initial.start import (
+    Fields,
+    Start,
+    measured_fields,
+    normalised,
+    unit_vectors,
+    with_components,
+)
+from kinpde.initial.two_sided import two_sided
+from kinpde.models.alignment import Alignment
 from kinpde.models.initial import Mixture
 from kinpde.particles.state import bin_particles
 
@@ -28,8 +37,11 @@ def placed(position: np.ndarray, domain: Domain) -> np.ndarray:
     return inside
 
 
-def as_fields(start: Start, domain: Domain) -> Fields:
-    """Fields of an alignment model; particles are binned, with their velocities as directions."""
+def as_fields(start: Start, domain: Domain, fold: int = 1) -> Fields:
+    """Fields of an alignment model; particles are binned, with their velocities as directions.
+
+    For a law of `fold` 2 their nematic order is kept too.
+    """
     if isinstance(start, Fields):
         return start
     fraction = None if isinstance(start, Mixture) else domain.open_fraction()
@@ -38,11 +50,16 @@ def as_fields(start: Start, domain: Domain) -> Fields:
     else:
         require_clear(start.position, domain)
     speed = np.maximum(np.linalg.norm(start.velocity, axis=1, keepdims=True), 1e-300)
-    sums = bin_particles(domain, placed(start.position, domain), start.velocity / speed)
+    values, count = start.velocity / speed, start.velocity.shape[1]
+    if fold == 2:
+        x, y = with_components(values, 2).T
+        values = np.c_[values, x * x - y * y, 2 * x * y]
+    sums = bin_particles(domain, placed(start.position, domain), values)
     sums *= start.mass / (len(start.position) * domain.cell_volume)
     if fraction is not None:
         sums /= np.maximum(fraction, 1e-300)[..., None]
-    return measured_fields(sums[..., 0], sums[..., 1:])
+    density, flux, nematic = sums[..., 0], sums[..., 1 : 1 + count], sums[..., 1 + count :]
+    return measured_fields(density, flux, nematic=nematic if fold == 2 else None)
 
 
 def density_and_heading(
@@ -54,14 +71,15 @@ def density_and_heading(
 
 
 def distribution_rows(
-    start: Start, domain: Domain, space: Any, temperature: float, block: tuple[slice, ...]
+    start: Start, domain: Domain, space: Any, model: Alignment, block: tuple[slice, ...]
 ) -> Callable[[slice], np.ndarray]:
     """A function from a block's rows along x to f there, so that the whole of it is never made.
 
     Without a given f, each cell gets the von Mises law with its density and flux, but none that is
     sharper than both the equilibrium and what the headings resolve.
     """
-    fields, components = as_fields(start, domain).part(block), space.velocities.shape[1]
+    fields = as_fields(start, domain, model.law.fold if model.law else 1).part(block)
+    temperature, components = model.temperature, space.velocities.shape[1]
     if (given := fields.f) and "node" in given.axes and components == 3:
         old = type(space)(len(given.axes["node"]))
         return lambda rows: space.converted(np.asarray(given.values[rows], float), old)
@@ -84,9 +102,18 @@ def distribution_rows(
     density, concentration = np.atleast_1d(fields.density, concentration)
     heading = np.atleast_2d(with_components(fields.heading, components))
     heading = normalised(heading) if components == 3 else heading
-    return lambda rows: space.von_mises(
-        density[rows], heading[rows], concentration[rows], fields.fold
-    )
+
+    def from_moments(rows: slice) -> np.ndarray:
+        f = space.von_mises(density[rows], heading[rows], concentration[rows], fields.fold)
+        if fields.nematic is None or components == 3:
+            return f
+        law = two_sided(heading[rows], np.atleast_2d(fields.nematic)[rows])
+        kappa = np.minimum(law.kappa, max(0.5 / temperature, space.sharpest / 4))
+        both = space.von_mises(density[rows], law.axis, kappa, 2)
+        both *= 1 + law.lean @ unit_vectors(space.theta).T
+        return np.where(law.fits[..., None], both, f)
+
+    return from_moments
 
 
 def _on_angles(values: np.ndarray, given: np.ndarray, wanted: np.ndarray) -> np.ndarray:

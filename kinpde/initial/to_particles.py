@@ -21,6 +21,7 @@ from kinpde.initial.start import (
     with_components,
 )
 from kinpde.initial.to_grid import as_fields, placed
+from kinpde.initial.two_sided import two_sided
 from kinpde.models.alignment import Alignment
 from kinpde.models.initial import Mixture
 from kinpde.models.problem import Problem
@@ -60,7 +61,8 @@ def reservoirs(
     rng, domain = random_source(problem.seed, 2), problem.domain
     if not any(side.rule == "extend" for _, _, side in domain.each_side()):
         return {}
-    fields, found, share = as_fields(start, domain), {}, Share(_RESERVOIR_SIZE)
+    law, found, share = getattr(problem.model, "law", None), {}, Share(_RESERVOIR_SIZE)
+    fields = as_fields(start, domain, law.fold if law else 1)
     domain = fields.grid or domain
     for axis, high, boundary in domain.each_side():
         if boundary.rule == "extend":
@@ -160,10 +162,18 @@ def _sample_fields(
     temperature = getattr(problem.model, "temperature", _COLD)
     concentration = fields.concentration(temperature, dimensions == 3).ravel()
     heading = with_components(fields.heading, max(2, dimensions)).reshape(density.size, -1)
+    law = None
+    if fields.nematic is not None and dimensions == 2:
+        law = two_sided(heading, fields.nematic.reshape(-1, 2))
 
     def directions(rows: slice) -> np.ndarray:
-        mean, kappa = heading[cells[rows]], concentration[cells[rows]]
-        return headings_about(mean, kappa, fields.fold, rng)[:, :dimensions]
+        own = cells[rows]
+        found = headings_about(heading[own], concentration[own], fields.fold, rng)[:, :dimensions]
+        if not law:
+            return found
+        both = headings_about(law.axis[own], law.kappa[own], 2, rng)
+        both[rng.uniform(-1, 1, len(own)) > (both * law.lean[own]).sum(axis=1)] *= -1
+        return np.where(law.fits[own, None], both, found)
 
     return Sample(position, share.of(directions, dimensions), mass)
 

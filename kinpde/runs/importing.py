@@ -25,15 +25,23 @@ from kinpde.store.files import make_folder, replacing
 from kinpde.store.reader import Result
 from kinpde.store.writer import Writer
 
+_HOW_TO_READ = ("scale", "columns", "angle_unit", "decimal", "mass")
+
 
 def import_tracks(
     path: Path, out: Path, case: Source | None, changes: Mapping[str, Any], force: bool
 ) -> Result:
-    """The domain is the case's, that of `changes`, the file's own box, or one round all agents."""
+    """The domain is the case's, that of `changes`, the file's own box, or one round all agents.
+
+    A case that starts from this very file also says how to read it.
+    """
     if out.exists() and (not force or out.resolve() == path.resolve()):
         raise InputError(f"{out}: exists already. Use --force to replace it, or another --out")
     base = dumped(load_case(case).runs()[0].problem) if case else {}
-    own = {"model": {"name": "swarm"}, "initial": {"kind": "file", "path": str(path.absolute())}}
+    reading = {"kind": "file", "path": str(path.absolute())}
+    if Path(base.get("initial", {}).get("path", "")).resolve() == path.resolve():
+        reading |= {key: base["initial"][key] for key in _HOW_TO_READ if key in base["initial"]}
+    own = {"model": {"name": "swarm"}, "initial": reading}
     table, report = overridden({"domain": base.get("domain", {}), **own}, changes), Report()
     initial = validated(File, table["initial"], "initial")
     with blaming(str(path)), np.errstate(all="ignore"):

@@ -34,10 +34,11 @@ class Aligning(ParticleRecipe):
     takes_walls: ClassVar[bool] = True
 
     def pinned(self, problem: Problem) -> dict[str, Any]:
-        radius = getattr(problem.model, "radius", None)
-        if problem.domain.ndim == 1 and radius:
-            return {"strip_width": self.strip_width or _STRIP_RADII * radius}
-        return {}
+        return {"strip_width": self._width(problem)} if problem.domain.ndim == 1 else {}
+
+    def _width(self, problem: Problem) -> float:
+        radius = getattr(problem.model, "radius", None) if problem.domain.ndim else None
+        return self.strip_width or (_STRIP_RADII * radius if radius else 1.0)
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
@@ -92,11 +93,7 @@ class Aligning(ParticleRecipe):
         assert isinstance(model, Alignment)
         law = model.law
         radius = model.radius if domain.ndim and (not law or law.needs_neighbours) else None
-        box = box_of(
-            domain,
-            model.dimensions,
-            self.strip_width or _STRIP_RADII * (radius or 1 / _STRIP_RADII),
-        )
+        box = box_of(domain, model.dimensions, self._width(problem))
         feeds: dict[tuple[int, int], Any] = {
             (axis, int(high)): InflowFeed(problem, box, axis, high, side)
             for axis, high, side in domain.each_side()
@@ -121,7 +118,9 @@ class Aligning(ParticleRecipe):
         fine = min(_DEFAULT_STEP * model.alignment_time, (radius or math.inf) / 2)
         if law and isinstance(state, LawFlock):
             state.take_law(law, radius)
-            follow = FollowLaw(state, model.epsilon, radius, self.dt)
+            follow = FollowLaw(
+                state, model.epsilon, radius, self.dt, [feed.crowd for feed in feeds.values()]
+            )
             solver.operators, solver.begin, fine = [follow], follow.measure, math.inf
             solver.doubts.append(follow.doubts)
         elif model.curvature:
@@ -171,13 +170,19 @@ class Discrete(ParticleRecipe):
             raise refuse(key, time, f"must be a multiple of model.dt = {problem.model.dt:g}")
 
     def build(self, setting: Setting) -> Solver:
-        from kinpde.initial.to_particles import flock_sample
+        from kinpde.initial.labels import leaders_last
+        from kinpde.initial.start import Fields
+        from kinpde.initial.to_particles import flock_sample, swarm_sample
         from kinpde.particles.box import box_of
         from kinpde.particles.flocks.discrete import DiscreteStep, LedFlock
 
         problem = setting.problem
         assert isinstance(problem.model, DiscreteVicsek)
-        planes, mass = flock_sample(setting.start, problem, box_of(problem.domain), self.particles)
+        start, notices = setting.start, list[str]()
+        if not isinstance(start, Fields):
+            sample = swarm_sample(start, problem, self.particles)
+            start, notices = leaders_last(sample, problem.model.leaders)
+        planes, mass = flock_sample(start, problem, box_of(problem.domain), self.particles)
         state = LedFlock(problem.domain, problem.model, planes, mass, problem.seed)
         self.count_crossings(state, problem)
-        return Solver(state, [DiscreteStep(problem.model)])
+        return Solver(state, [DiscreteStep(problem.model)], doubts=[lambda: notices])

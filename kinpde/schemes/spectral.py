@@ -184,7 +184,7 @@ class Spectral(GridRecipe):
             self._check_resolution(model)
         if model.curvature:
             space = VelocitySpace(self.n_theta, self.n_hermite, model.curvature.spread)
-        initial = distribution_rows(setting.start, domain, space, model.temperature, setting.block)
+        initial = distribution_rows(setting.start, domain, space, model, setting.block)
         make = self._uniformly_accurate if self.collision == "exponential" else self._published
         solver = make(model, (domain, space, initial, setting.ranks))
         assert isinstance(solver.state, KineticState)

@@ -1,6 +1,7 @@
 """Rows of a table as agents."""
 
 import math
+import re
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from kinpde.initial.start import unit_vectors
 from kinpde.models.initial import File
 
 _GAPS = ("", "nan", "na", "n/a", "#n/a", "none", "null", "-")
+
+_LENGTH = re.compile(r"(px|pixel|micron|[kcmuµμn]?m)s?\b")
+_SAME_LENGTH = {"pixel": "px", "micron": "um", "µm": "um", "μm": "um"}
 
 
 def vectors(rows: Chunk, prefix: str, fewest: int, most: int, used: set[str]) -> np.ndarray | None:
@@ -112,6 +116,20 @@ def doubt_gaps(table: Table, rows: Chunk, report: Report) -> None:
         report.notices.append(
             f"{table.row_word} {line}: {table.header.name(axis)} = {text!r} is not a number, and "
             "was taken as a gap in the track"
+        )
+
+
+def doubt_units(table: Table, used: set[str], report: Report) -> None:
+    """Positions and velocities are scaled alike, so they need the same unit of length."""
+    header, lengths = table.header, dict[str, str]()
+    for meaning in sorted(used & {*"xyz", "velocity_x", "velocity_y", "velocity_z", "speed"}):
+        if unit := _LENGTH.match(header.units.get(meaning, "")):
+            lengths.setdefault(_SAME_LENGTH.get(unit[1], unit[1]), header.name(meaning))
+    if len(lengths) > 1:
+        columns = " and ".join(f"{name} in {unit}" for unit, name in lengths.items())
+        report.notices.append(
+            f"the file gives {columns}, but all lengths were read in one unit; convert them, or "
+            "skip the velocities of tracks with initial.columns"
         )
 
 

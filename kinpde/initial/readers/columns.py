@@ -23,6 +23,9 @@ _NAMES = {
     "f": "f",
     "mask": "mask",
     "flags": "flags",
+    "open_fraction": "openfraction",
+    "nematic_x": "nematicx",
+    "nematic_y": "nematicy",
 }
 for _axis, _letter in zip("xyz", "uvw", strict=True):
     _NAMES[_axis] = (

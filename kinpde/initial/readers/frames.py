@@ -7,8 +7,11 @@ import numpy as np
 from kinpde.domain.box import Domain
 from kinpde.domain.regrid import regrid
 from kinpde.errors import InputError, refuse
-from kinpde.initial.start import Distribution, Fields, Sample, measured_fields, unit_vectors
+from kinpde.initial.readers.table import Report
+from kinpde.initial.start import Distribution, Fields, Sample, measured_fields
 from kinpde.models.initial import File
+from kinpde.models.problem import Problem
+from kinpde.particles.state import bin_particles
 from kinpde.store.reader import Result
 
 
@@ -48,16 +51,14 @@ def chosen_frame(times: np.ndarray, initial: File) -> int:
 
 
 def from_frame(
-    result: Result,
-    initial: File,
-    domain: Domain,
-    for_particles: bool,
-    block: tuple[slice, ...] = (),
+    result: Result, problem: Problem, for_particles: bool, block: tuple[slice, ...], report: Report
 ) -> Fields | Sample:
-    """The stored particles or f where they can be used, and otherwise density and flux.
+    """The stored particles or f where they can be used, and otherwise the fields.
 
     Only the cells under a `block` of the domain are read, if one is given.
     """
+    initial, domain = problem.initial, problem.domain
+    assert isinstance(initial, File)
     if "density" not in result:
         raise InputError("holds no density to start from")
     frame, source = chosen_frame(result.time, initial), Domain(**result.case["domain"])
@@ -68,7 +69,7 @@ def from_frame(
     usable = for_particles and (
         same_box or imported or set(map(str, domain.boundary)) == {"unbounded"}
     )
-    if usable and "position" in result and (sample := _stored_particles(result, frame)):
+    if usable and (sample := _stored_particles(result, frame)):
         sample.mass = initial.mass or sample.mass
         return sample
     _require_cover(source, domain)
@@ -79,26 +80,59 @@ def from_frame(
         f = Distribution(rows, {k: result[k] for k in result.axes["f"][1 + domain.ndim :]})
     new = _edges(domain, wanted)
     under = wanted if same_grid else tuple(map(_cells_under, source.edges(), new))
-    old, nematic = _edges(source, under), "nematic" in result and not f
-    if nematic:  # A start has one direction in a cell, so the stronger order decides.
-        series = result.diagnostics
-        nematic = series["nematic_order"][frame] > series["polarisation"][frame]
-    order = result.read("nematic" if nematic else "flux", frame, *under)
-    if "speed" in result and not nematic:  # A start needs the headings alone.
-        order = order / np.maximum(result.read("speed", frame, *under), 1e-300)[..., None]
-    fields = measured_fields(result.read("density", frame, *under), order, f)
+    old, flux = _edges(source, under), result.read("flux", frame, *under)
+    if problem.model.family != "swarm":
+        flux = _at_unit_speed(flux, result, frame, under, report)
+    elif not f and (lost := _lost_to_a_swarm(result)):
+        report.notices.append(
+            f"each agent got its cell's mean velocity, so the stored run's {lost} not kept; start "
+            "from a frame with particles (the last, or any with output.particles) in the same box"
+        )
+    nematic = result.read("nematic", frame, *under) if "nematic" in result else None
+    fields = measured_fields(result.read("density", frame, *under), flux, f, nematic)
     fields = replace(fields if same_grid else _regridded(fields, old, new), block=block)
-    if "open_fraction" in result:  # A start holds the density in the open part of each cell.
-        fraction = regrid(result.read("open_fraction", *under), old, new)
-        fields.density = fields.density / np.where(fraction > 0, fraction, np.inf)
-    if not nematic:
-        return fields
-    doubled = fields.heading @ np.array([1, 1j])
-    fields.heading = np.abs(doubled)[..., None] * unit_vectors(np.angle(doubled) / 2)
-    return replace(fields, fold=2)
+    if "open_fraction" in result:
+        return in_open_part(fields, regrid(result.read("open_fraction", *under), old, new))
+    return fields
+
+
+def in_open_part(fields: Fields, fraction: np.ndarray) -> Fields:
+    """Stored densities are means over whole cells, and those of a start over their open parts."""
+    return replace(fields, density=fields.density / np.where(fraction > 0, fraction, np.inf))
+
+
+def _at_unit_speed(
+    flux: np.ndarray, result: Result, frame: int, cells: tuple[slice, ...], report: Report
+) -> np.ndarray:
+    """The flux of the headings alone, which is what a model of constant speed starts from."""
+    model = result.case["model"]
+    if "speed" in result:
+        return flux / np.maximum(result.read("speed", frame, *cells), 1e-300)[..., None]
+    if model["name"] == "discrete_vicsek":
+        return flux / (model["speed"] or 1)
+    if model["name"] != "swarm":
+        return flux
+    if sample := _stored_particles(result, frame):
+        speed = np.maximum(np.linalg.norm(sample.velocity, axis=1, keepdims=True), 1e-300)
+        source = Domain(**result.case["domain"])
+        sums = bin_particles(source, sample.position, sample.velocity / speed)[cells]
+        return sums[..., 1:] * (sample.mass / (len(speed) * source.cell_volume))
+    report.notices.append(
+        "this frame holds no headings, so they were estimated from the flux and the mean speed; "
+        "start from a frame with particles (the last, or any with output.particles)"
+    )
+    return flux / (result.diagnostics["speed"][frame] or 1)
+
+
+def _lost_to_a_swarm(result: Result) -> str:
+    if "leader_density" in result:
+        return "leaders and spread of velocities were"
+    return "spread of velocities was" * (result.case["model"]["name"] == "swarm")
 
 
 def _stored_particles(result: Result, frame: int) -> Sample | None:
+    if "position" not in result:
+        return None
     position = result.read("position", frame)
     present = np.isfinite(position[:, 0])
     if not present.any():
@@ -138,9 +172,12 @@ def _require_cover(source: Domain, domain: Domain) -> None:
 
 
 def _regridded(fields: Fields, old: list[np.ndarray], new: list[np.ndarray]) -> Fields:
-    flux = fields.density[..., None] * fields.heading
-    moved = measured_fields(regrid(fields.density, old, new), regrid(flux, old, new))
-    return replace(moved, measured=fields.measured)
+    def moved(mean: np.ndarray) -> np.ndarray:
+        return regrid(fields.density[..., None] * mean, old, new)
+
+    nematic = None if fields.nematic is None else moved(fields.nematic)
+    found = measured_fields(regrid(fields.density, old, new), moved(fields.heading), None, nematic)
+    return replace(found, measured=fields.measured)
 
 
 def onto_domain(fields: Fields, source: Domain, domain: Domain) -> Fields:

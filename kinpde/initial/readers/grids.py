@@ -10,9 +10,9 @@ from kinpde.domain.regrid import regrid
 from kinpde.errors import InputError
 from kinpde.initial.readers.agents import vectors
 from kinpde.initial.readers.arrays import from_arrays
-from kinpde.initial.readers.frames import onto_domain
+from kinpde.initial.readers.frames import in_open_part, onto_domain
 from kinpde.initial.readers.table import Chunk, Report, Table
-from kinpde.initial.start import Fields, normalised
+from kinpde.initial.start import Fields, measured_fields, normalised
 from kinpde.models.initial import File
 from kinpde.models.problem import Problem
 
@@ -36,7 +36,7 @@ def fields_from(
     arrays: dict[str, np.ndarray] = {
         name: rows[name] for name in ("density", "angle", "elevation") if name in rows
     }
-    velocity = vectors(rows, "velocity_", *sizes, used)
+    velocity, nematic = vectors(rows, "velocity_", *sizes, used), None
     if "density" not in rows:
         assert velocity is not None
         valid = np.isfinite(velocity).all(axis=1) & (rows.get("mask", 0) == 0)
@@ -65,9 +65,13 @@ def fields_from(
             }
     elif (flux := vectors(rows, "flux_", *sizes, used)) is not None:
         arrays["flux"] = flux
+        if "speed" in rows and problem.model.family != "swarm":  # Only the headings matter.
+            arrays["flux"] = flux / np.where(rows["speed"] > 0, rows["speed"], 1)[:, None]
+            used.add("speed")
+        nematic = vectors(rows, "nematic_", 2, 2, used)
     elif velocity is not None:
         arrays["flux"] = rows["density"][:, None] * velocity
-    used |= set(arrays) & set(rows)
+    used |= {*arrays, "open_fraction"} & set(rows)
     require_finite(table, rows, used)
     used |= {"velocity_x", "velocity_y", "mask"} if "density" not in rows else set()
     for row in np.flatnonzero(arrays["density"] < 0):
@@ -80,7 +84,13 @@ def fields_from(
         gridded["angle"] = initial.angle
     fields = from_arrays(gridded, source, problem.components)
     assert isinstance(fields, Fields)
-    return onto_domain(fields, source, domain)
+    if nematic is not None and fields.measured:
+        fields = measured_fields(fields.density, gridded["flux"], nematic=nematic[order])
+    fields = onto_domain(fields, source, domain)
+    if "open_fraction" not in rows:
+        return fields
+    fraction = regrid(rows["open_fraction"][order], source.edges(), domain.edges())
+    return in_open_part(fields, fraction)
 
 
 def _distribution(

@@ -3,7 +3,14 @@
 import numpy as np
 
 from kinpde.errors import InputError
-from kinpde.initial.readers.agents import doubt_gaps, in_radians, motion, refuse_repeats, vectors
+from kinpde.initial.readers.agents import (
+    doubt_gaps,
+    doubt_units,
+    in_radians,
+    motion,
+    refuse_repeats,
+    vectors,
+)
 from kinpde.initial.readers.grids import fields_from, fills_a_grid, require_finite
 from kinpde.initial.readers.table import Chunk, Report, Table, taken
 from kinpde.initial.readers.timeline import Timeline, scan
@@ -127,6 +134,7 @@ def _agents(
     if "id" in rows and timeline.column:
         refuse_repeats(table, rows)
     doubt_gaps(table, around, report)
+    doubt_units(table, used, report)
     label = rows.get("label")
     if label is not None and (
         ((label >= 0) & (label <= 1)).all() or "label" in table.header.declared

@@ -8,7 +8,14 @@ import numpy as np
 from kinpde.core.section import validated
 from kinpde.domain.box import Domain
 from kinpde.errors import InputError
-from kinpde.initial.readers.agents import doubt_gaps, in_radians, motion, refuse_repeats, vectors
+from kinpde.initial.readers.agents import (
+    doubt_gaps,
+    doubt_units,
+    in_radians,
+    motion,
+    refuse_repeats,
+    vectors,
+)
 from kinpde.initial.readers.formats import format_of, open_table
 from kinpde.initial.readers.table import Report, Table, taken
 from kinpde.initial.readers.timeline import scan
@@ -66,6 +73,7 @@ class Tracks:
             periods + (np.inf if table.unwrapped else 0),
         )
         velocity, kind = motion(rows, x, times, apart, sizes, used)
+        doubt_units(table, used, report)
         self.velocity = velocity * (1 if kind else scale)
         if kind == "heading" and self.tracked:
             report.notices.append(
