@@ -23,20 +23,39 @@ def count_outside(position: np.ndarray, domain: Domain) -> int:
     return sum(int(((x < domain.lower) | (x > domain.upper)).any(axis=1).sum()) for x in parts)
 
 
-def order_parameters(position: np.ndarray, velocity: np.ndarray, model: Swarm) -> dict[str, float]:
+def _centre(x: np.ndarray, lower: float, period: float) -> float:
+    """On a periodic axis, the mean of the images that are nearest to the circular mean."""
+    if period == math.inf:
+        return float(x.mean())
+    blocks, turn = row_blocks(len(x), 16), 2 * math.pi / period
+    middle = np.angle(sum(np.exp(1j * turn * x[block]).sum() for block in blocks)) / turn
+    total = sum(_nearest(x[block] - middle, period).sum() for block in blocks)
+    return float(lower + (middle + total / len(x) - lower) % period)
+
+
+def _nearest(offset: np.ndarray, periods: np.ndarray | float) -> np.ndarray:
+    if np.isinf(periods).all():
+        return offset
+    return offset - np.rint(offset / periods) * np.nan_to_num(periods, posinf=0)
+
+
+def order_parameters(
+    position: np.ndarray, velocity: np.ndarray, model: Swarm, domain: Domain
+) -> dict[str, float]:
     """Means over agents. With r measured from the centre of mass:
 
     polarisation |Σv|/Σ|v|, angular momentum Σ(r × v)_z/Σ|r||v|, and its absolute form
     Σ|r × v|/Σ|r||v|, which a double mill keeps while the signed one cancels.
     """
     count, dimensions = position.shape
-    centre, drift = (np.array([axis.mean() for axis in a.T]) for a in (position, velocity))
+    centre = np.array(list(map(_centre, position.T, domain.lower, domain.periods)))
+    drift = np.array([axis.mean() for axis in velocity.T])
     places = {"roost_distance": [model.roost.centre]} if model.roost else {}
     if model.leaders and model.leaders.sources:
         places["source_distance"] = model.leaders.sources
     sums: dict[str, float] = {}
     for block in _blocks(position):
-        r, v = position[block] - centre, velocity[block]
+        r, v = _nearest(position[block] - centre, domain.periods), velocity[block]
         speed, radius = _lengths(v), _lengths(r)
         terms = {"speed": speed, "velocity_variance": (v - drift) ** 2, "spread": radius**2}
         if dimensions > 1:

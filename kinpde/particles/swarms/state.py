@@ -70,7 +70,7 @@ class SwarmState(ParticleState):
         frame, model, domain = self.binned(), self.model, self.domain
         mass = self.mass_of(frame)
         outside = self.weight * count_outside(self.position, domain)
-        values = order_parameters(self.position, self.velocity, model)
+        values = order_parameters(self.position, self.velocity, model, domain)
         if len(self._initial_velocity):
             values["exact_error"] = distance_from_exact(
                 model, self.position, self._initial_velocity, self.velocity, float(self.time)
@@ -81,7 +81,7 @@ class SwarmState(ParticleState):
             frame["label"] = Variable(("particle",), self.label.astype(np.int8 if whole else float))
             frame |= self.binned(self.label, "leader_")
             values["leader_fraction"] = self.label.mean()
-            values["clusters"] = count_clusters(self.position, max(domain.spacing))
+            values["clusters"] = count_clusters(self.position, domain)
         if detailed or last:
             frame |= self.stored_particles(self.velocity)
         balance = float((mass + outside) / self.initial_mass - 1)

@@ -91,7 +91,9 @@ def cluster_sizes(window: Window) -> Observable:
         for x, _ in window.agents(inside=False):
             if len(x):
                 link = link or (math.prod(window.domain.sides) / len(x)) ** (1 / x.shape[1])
-                sizes = neighbours.cluster_sizes(x, window.periods, window.reach(link))
+                sizes = neighbours.cluster_sizes(
+                    x, window.periods, window.reach(link, beyond_walls=True)
+                )
                 yield np.array(np.unique(sizes, return_counts=True))
 
     frames = list(found())

@@ -31,9 +31,10 @@ class Window:
         self.periods = domain.periods
         self.open = result["open_fraction"] if "open_fraction" in result else np.ones(domain.cells)
 
-    def reach(self, default: float | None = None) -> float:
-        """Within it, no agent meets two images of another."""
-        reach = self._reach or min(default or math.inf, min(self.domain.sides) / 2)
+    def reach(self, default: float | None = None, beyond_walls: bool = False) -> float:
+        """Within it, no agent meets two images of another. By default it fits into the box too."""
+        room = min(self.periods if beyond_walls else self.domain.sides) / 2
+        reach = self._reach or min(default or math.inf, room)
         if reach > (half := self.periods.min() / 2):
             raise refuse("reach", reach, f"exceeds half a periodic side, {half:g}")
         return reach
