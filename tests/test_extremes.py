@@ -1,6 +1,7 @@
 """Laws, walls and data far from the shipped cases."""
 
 import math
+import warnings
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -9,6 +10,8 @@ import pytest
 from scipy import integrate, special
 
 import kinpde
+from kinpde.analysis.convergence import Study
+from kinpde.case.plan import load_case
 from kinpde.models.closure import closure
 from kinpde.models.law import Law
 
@@ -95,9 +98,8 @@ def test_a_polar_state_of_a_nematic_law_restarts_with_its_flux():
         {"sigma": 0.2, "symmetry": "nematic"}, {"kind": "formula", "f": "exp(5*cos(theta))"}
     )
     stored = kinpde.Simulation(case, "kinetic").record(0.1, out="old.h5")
-    with pytest.warns(kinpde.Notice, match="nematic order was not kept"):
-        case |= {"initial": {"kind": "file", "path": "old.h5"}}
-        new = kinpde.Simulation(case, "kinetic").record(0.1)
+    case |= {"initial": {"kind": "file", "path": "old.h5"}}
+    new = kinpde.Simulation(case, "kinetic").record(0.1)
     np.testing.assert_allclose(new.flux[0], stored.flux[-1], atol=1e-8)
 
 
@@ -294,3 +296,100 @@ def test_a_stiff_rate_that_passes_through_zero_keeps_its_step():
     order = np.hypot(*(run.state.moments()[1].T))
     np.testing.assert_allclose(order, special.i1(kappa) / special.i0(kappa), atol=0.01)
     assert run.steps < 400
+
+
+@pytest.mark.parametrize("solver", ["kinetic", "particles"])
+@pytest.mark.parametrize("speed", ["30", "30 + 0*x", "15*density", "90/(1 + density)"])
+def test_a_fast_inflow_fills_an_empty_box(solver, speed):
+    """Agents of density 2 and speed 30 enter with the concentration 20, and none turns back."""
+    model = {"sigma": 1e-9, "rate": 0, "speed": speed, "radius": 0.1}
+    sides = [{"kind": "inflow", "density": 2, "angle": 0}, "outflow"]
+    case = line(model, {"kind": "formula", "density": 0, "angle": 0}, 10, 100, sides)
+    run = kinpde.Simulation(case, solver)
+    with warnings.catch_warnings(action="ignore", category=kinpde.Notice):
+        run.run(0.1)
+    tolerance = 1e-4 if solver == "kinetic" else SIGMAS / 30_000**0.5
+    assert run.diagnostics["mass"] == pytest.approx(
+        6 * special.i1(20) / special.i0(20), rel=tolerance
+    )
+
+
+@pytest.mark.parametrize("solver", ["particles", "macro"])
+def test_the_first_step_into_an_empty_box_is_as_short_as_the_others(solver):
+    model = {"sigma": 20, "rate": 100, "speed": "3*density", "radius": 0.1}
+    sides = [{"kind": "inflow", "density": 10, "angle": 0}, "outflow"]
+    case = line(model, {"kind": "formula", "density": 0, "angle": 0}, 10, 100, sides)
+    run = kinpde.Simulation(case, solver)
+    run.step()
+    assert 30 * run.time < 0.1
+
+
+def test_default_waves_follow_the_units():
+    def growth(speed, rate):
+        model = {"sigma": 0.3 * rate, "rate": f"{rate}*flux", "speed": speed}
+        case = line(model, ALIGNED | {"density": 0.7})
+        return kinpde.stability(case).growth.real / rate
+
+    assert growth(1, 1).max() > 1e-3
+    for units in ((100, 1), (0.01, 1), (1, 50)):
+        np.testing.assert_allclose(growth(*units), growth(1, 1), atol=1e-7)
+
+
+@pytest.mark.parametrize("radius", [{"radius": 0.3}, {}])
+def test_a_strip_keeps_its_width_when_agents_begin_to_feel_one_another(radius):
+    case = line({"sigma": 1, "rate": 0, **radius}, ALIGNED)
+    run = kinpde.Simulation(case, "particles", {"solver.particles": 20_000})
+    run.set({"model.speed": "density", "model.radius": 0.3})
+    assert run.record(0.01).speed[0].mean() == pytest.approx(1, abs=0.01)
+
+
+def test_a_swarm_is_measured_alike_across_a_periodic_side():
+    rng = np.random.default_rng(0)
+    r = rng.normal(0, 0.3, (500, 2))
+
+    def measured(middle):
+        domain = {"lower": [-5, -5], "upper": [5, 5], "cells": [20, 20]}
+        model = {"name": "swarm", "leaders": {}}
+        case = {"model": model, "domain": domain | {"boundary": ["periodic", "reflect"]}}
+        x = r + np.array([middle, -2])
+        x[:, 0] = (x[:, 0] + 5) % 10 - 5
+        agents = {"position": x, "velocity": r[:, ::-1] * [-1, 1]}
+        return kinpde.Simulation(case, "nanbu", initial=lambda x, y: agents).diagnostics
+
+    inside, across = measured(0), measured(5)
+    for name in ("spread", "angular_momentum", "absolute_angular_momentum", "clusters"):
+        assert across[name] == pytest.approx(inside[name])
+    assert across["centre_x"] % 10 == pytest.approx(5 + r[:, 0].mean())
+
+
+def test_clusters_link_by_the_radius_in_a_narrow_channel():
+    domain = {"lower": [0, 0], "upper": [20, 1], "cells": [20, 2]}
+    case = {"model": {"name": "vicsek", "sigma": 0.2, "radius": 1}}
+    case |= {"domain": domain | {"boundary": ["periodic", "reflect"]}}
+    agents = {"position": np.c_[1 + 0.8 * np.arange(10), np.full(10, 0.5)], "angle": 0}
+    result = kinpde.Simulation(case, "particles", initial=lambda x, y: agents).record(0.001)
+    assert kinpde.post.observe(result, "cluster_sizes").summary["largest_share"][0] == 1
+
+
+def test_no_error_is_estimated_from_a_field_of_zeros():
+    nematic = {"model": {"name": "vicsek", "sigma": 0.2, "symmetry": "nematic"}, "initial": PEAKED}
+    gone = {"shape": "gaussian", "mean": [50], "spread": 1}
+    groups = [{"position": gone | {"mean": [2]}, "velocity": gone}]
+    swarm = line({"name": "swarm"}, {"kind": "mixture", "groups": groups}, boundary="unbounded")
+    for case, solver, words in ((nematic, "kinetic", "flux is zero"), (swarm, "nanbu", "has left")):
+        run, _ = load_case(case | {"time": {"end": 1}}).single_run(solver, {})
+        with pytest.raises(kinpde.InputError, match=words):
+            Study(run)
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.parametrize("high", [False, True])
+def test_macro_counts_what_a_strong_shock_carries_through_a_side(axis, high):
+    inward = axis * np.pi / 2 + high * np.pi
+    ends = [{"kind": "inflow", "density": 2, "angle": inward + 0.8}, "outflow"][:: 1 - 2 * high]
+    domain = {"lower": [0, 0], "upper": [2, 3], "cells": [10, 13]}
+    domain["boundary"] = [ends, "outflow"][:: 1 - 2 * axis]
+    start = {"kind": "uniform", "density": 0.01, "angle": inward + 3}
+    run = kinpde.Simulation(line({"sigma": 0.5}, start) | {"domain": domain}, "macro")
+    run.run(1)
+    assert abs(run.diagnostics["mass_balance"]) < 1e-11

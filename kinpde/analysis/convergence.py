@@ -54,11 +54,21 @@ class Study:
         first = self._final(self._own).copy()
         self._own.run()
         self._field = self._final(self._own)
-        if self._own.density.ndim and np.allclose(self._field, first, rtol=1e-9, atol=0):
+        if flaw := self._blind(first):
             raise InputError(
-                f"{run.origin}: the density does not change, so it cannot show the error; "
+                f"{run.origin}: {flaw}, so it cannot show the error; "
                 "compare diagnostics with kinpde sweep"
             )
+
+    def _blind(self, first: np.ndarray) -> str | None:
+        """Why the last field says nothing of the error."""
+        density, now = self._own.density, self._own.diagnostics
+        if not density.ndim:
+            return "the flux is zero" if np.abs(self._field).max() < 1e-9 * density else None
+        if not density.any() or now.get("mass_outside", 0) > now["mass"]:
+            return "the density has left the grid"
+        steady = np.allclose(self._field, first, rtol=1e-9, atol=0)
+        return "the density does not change" if steady else None
 
     def refinements(self) -> Iterator[Refinement]:
         """One for each resolution that this solver has."""

@@ -95,7 +95,10 @@ def stability_of(run: Run, k: Any = None, lengths: int = 60) -> Stability:
     order = model.coefficients().c1 if not law else all_orders(law, density).max(initial=0.0)
     if given is None and run.recipe.level == "kinetic" and can_be_isotropic(model, density):
         order = 0.0
-    vectors = _default_vectors(model, angle, lengths) if k is None else _checked(k)
+    if k is None:
+        vectors = _default_vectors(angle, lengths) / _free_path(model, density, order)
+    else:
+        vectors = _checked(k)
     turned = (np.pad(vectors, [(0, 0), (0, 1)])[:, :2] @ np.array([1, 1j])) * np.exp(-1j * angle)
     radius = model.radius if getattr(run.recipe, "non_local", False) else None
     if radius and not model.epsilon:
@@ -126,8 +129,17 @@ def _checked(k: Any) -> np.ndarray:
     return vectors
 
 
-def _default_vectors(model: Alignment, angle: float, lengths: int) -> np.ndarray:
-    sizes = 2 * (np.arange(1, lengths + 1) / lengths) ** 2 / (model.epsilon or 1)
+def _free_path(model: Alignment, density: float, order: float) -> float:
+    """How far an agent flies while its heading changes: the length that sets the unstable waves."""
+    if not (model.epsilon and (law := model.law)):
+        return model.alignment_time if model.epsilon else 1.0
+    crowd = {"density": np.float64(density), "flux": np.float64(density * order)}
+    rate, sigma, speed = (float(law.value(key, crowd)) for key in ("rate", "sigma", "speed"))
+    return model.epsilon * (speed or 1) / (max(rate, sigma, law.tumble, abs(law.spin)) or 1)
+
+
+def _default_vectors(angle: float, lengths: int) -> np.ndarray:
+    sizes = 2 * (np.arange(1, lengths + 1) / lengths) ** 2
     return (
         unit_vectors(angle + np.array([0, 0.25, 0.5]) * math.pi)[:, None] * sizes[:, None]
     ).reshape(-1, 2)
