@@ -393,3 +393,10 @@ def test_macro_counts_what_a_strong_shock_carries_through_a_side(axis, high):
     run = kinpde.Simulation(line({"sigma": 0.5}, start) | {"domain": domain}, "macro")
     run.run(1)
     assert abs(run.diagnostics["mass_balance"]) < 1e-11
+
+
+def test_default_waves_reach_the_fastest_growth():
+    case = line({"sigma": 0.05, "rate": "flux"}, ALIGNED | {"density": 0.45})
+    waves = np.outer(np.linspace(0.2, 10, 50), [1, 0])
+    fastest = kinpde.stability(case, k=waves).growth.real.max()
+    assert kinpde.stability(case).growth.real.max() == pytest.approx(fastest, rel=0.01)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,6 +25,9 @@ from kinpde.runs.own_code import OwnCode
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_EXTENSIONS = 2  # of the default waves, each fourfold, while a growth still rises at their end
+_ROUND_OFF = 1e-9
 
 
 @dataclass(frozen=True)
@@ -79,7 +83,7 @@ def analysed_run(case: Source, solver: Source | None, changes: Mapping[str, Any]
 
 
 def stability_of(run: Run, k: Any = None, lengths: int = 60) -> Stability:
-    """The same for a resolved run. The default has so many `lengths` in each direction."""
+    """The same for a resolved run. The default begins with so many `lengths` in each direction."""
     model, initial = run.problem.model, run.problem.initial
     assert isinstance(model, Alignment)
     if model.dimensions == 3 and run.recipe.level == "kinetic" and model.epsilon:
@@ -95,10 +99,27 @@ def stability_of(run: Run, k: Any = None, lengths: int = 60) -> Stability:
     order = model.coefficients().c1 if not law else all_orders(law, density).max(initial=0.0)
     if given is None and run.recipe.level == "kinetic" and can_be_isotropic(model, density):
         order = 0.0
-    if k is None:
-        vectors = _default_vectors(angle, lengths) / _free_path(model, density, order)
-    else:
+    growth_at = partial(_growth, run, model, density, angle, order)
+    if k is not None:
         vectors = _checked(k)
+        return Stability(vectors, growth_at(vectors), density, angle, float(order))
+    directions = unit_vectors(angle + np.array([0, 0.25, 0.5]) * math.pi)[:, None]
+    sizes = 2 * (np.arange(1, lengths + 1) / lengths) ** 2 / _free_path(model, density, order)
+    vectors = directions * sizes[:, None]
+    growth = growth_at(vectors.reshape(-1, 2)).reshape(3, -1)
+    for _ in range(_EXTENSIONS if model.epsilon and run.recipe.level == "kinetic" else 0):
+        if not (growth.real[:, -1] > np.maximum(growth.real[:, -2], _ROUND_OFF)).any():
+            break
+        shorter = vectors[:, -1:] * np.geomspace(1, 4, 1 + lengths // 3)[1:, None]
+        growth = np.hstack([growth, growth_at(shorter.reshape(-1, 2)).reshape(3, -1)])
+        vectors = np.hstack([vectors, shorter])
+    return Stability(vectors.reshape(-1, 2), growth.ravel(), density, angle, float(order))
+
+
+def _growth(
+    run: Run, model: Alignment, density: float, angle: float, order: float, vectors: np.ndarray
+) -> np.ndarray:
+    law = model.law
     turned = (np.pad(vectors, [(0, 0), (0, 1)])[:, :2] @ np.array([1, 1j])) * np.exp(-1j * angle)
     radius = model.radius if getattr(run.recipe, "non_local", False) else None
     if radius and not model.epsilon:
@@ -111,8 +132,7 @@ def stability_of(run: Run, k: Any = None, lengths: int = 60) -> Stability:
         degrees = max(16, getattr(run.recipe, "n_hermite", 0)) if model.curvature else 1
         largest = float(np.abs(turned).max())
         spectrum = Linearisation(model, density, order, largest, radius, degrees).spectrum
-    growth = np.array([leading(spectrum(wave.real, wave.imag)) for wave in turned])
-    return Stability(vectors, growth, density, angle, float(order))
+    return np.array([leading(spectrum(wave.real, wave.imag)) for wave in turned])
 
 
 def _checked(k: Any) -> np.ndarray:
@@ -136,13 +156,6 @@ def _free_path(model: Alignment, density: float, order: float) -> float:
     crowd = {"density": np.float64(density), "flux": np.float64(density * order)}
     rate, sigma, speed = (float(law.value(key, crowd)) for key in ("rate", "sigma", "speed"))
     return model.epsilon * (speed or 1) / (max(rate, sigma, law.tumble, abs(law.spin)) or 1)
-
-
-def _default_vectors(angle: float, lengths: int) -> np.ndarray:
-    sizes = 2 * (np.arange(1, lengths + 1) / lengths) ** 2
-    return (
-        unit_vectors(angle + np.array([0, 0.25, 0.5]) * math.pi)[:, None] * sizes[:, None]
-    ).reshape(-1, 2)
 
 
 def _macroscopic(
