@@ -20,7 +20,7 @@ class OwnSide:
 
     def __init__(self, state: GridState, axis: int, high: bool, boundary: Boundary) -> None:
         field, domain = state.field, state.domain
-        self._state, self._boundary, self._axis = state, boundary, axis
+        self._state, self._boundary, self.axis = state, boundary, axis
         count, (partner, sign) = field.cells[axis], field.mirrors[axis]
         layers = np.arange(GHOSTS)
         depth = np.minimum(layers, count - 1)
@@ -59,7 +59,7 @@ class OwnSide:
         return self._side.points | {"t": time, "density": self._faces.at(time).crowd}
 
     def _lines(self, field: Field) -> np.ndarray:
-        return np.moveaxis(field.with_ghosts()[tuple(self._along)], self._axis, 0)
+        return np.moveaxis(field.with_ghosts()[tuple(self._along)], self.axis, 0)
 
     def impose(self, companion: Field, values: np.ndarray, where: np.ndarray) -> None:
         """Give another field's ghosts one number at each of some faces."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,10 +33,13 @@ class Flight:
         self._limit = transport.max_dt / cfl  # the longest stable flight at unit speed
         self._spin = state.law.spin / epsilon if state.law.spin else 0.0
         self._varies = bool(names_in(state.law.speed) - {"t"})
+        self._beyond: list[tuple[np.ndarray, np.ndarray]] = []  # see `_entering`
         self._fed = any(side.feeds for _, _, side in state.domain.each_side())
         if self._varies:
             # Even about a user's side, so that one which reflects f also reflects its flux
             self._speeds = state.field.companion(unruled="mirror")
+            for n, side in enumerate(state.inflows):
+                self._speeds.beyond[side.axis].append(partial(self._impose, n))
 
     @property
     def max_dt(self) -> float:
@@ -60,6 +64,9 @@ class Flight:
             occupied = crowd["density"] > 0
             found.append((self._law.value("speed", crowd, occupied) * occupied, occupied))
         return found
+
+    def _impose(self, n: int) -> None:
+        self._state.inflows[n].impose(self._speeds, *self._beyond[n])
 
     def _speed(
         self, crowd: dict[str, Any], entering: list[tuple[np.ndarray, np.ndarray]]
@@ -91,10 +98,10 @@ class Flight:
         """Right after the collision: the share that `Transport.retained` means, and the move."""
         state, law, pace = self._state, self._law, self._state.pace
         if isinstance(law.speed, float):
-            speed, fastest, entering = np.asarray(law.speed), law.speed, []
+            speed, fastest = np.asarray(law.speed), law.speed
         else:
-            entering = self._entering(state.now + dt / 2)
-            speed, fastest = self._speed(self._middle(dt), entering)
+            self._beyond = self._entering(state.now + dt / 2)
+            speed, fastest = self._speed(self._middle(dt), self._beyond)
         if fastest > RUNAWAY * max(1.0, pace[3]):
             cell = state.field.describe(int(np.broadcast_to(speed, state.field.cells).argmax()))
             raise refuse("model.speed", str(law.speed), f"has grown to {fastest:.3g} in {cell}")
@@ -109,8 +116,6 @@ class Flight:
             if self._varies:
                 self._speeds.interior[..., 0] = speed * state.inside
                 self._speeds.fill_ghosts()
-                for side, beyond in zip(state.inflows, entering, strict=True):
-                    side.impose(self._speeds, *beyond)
                 speeds = self._speeds.flat[0]
             for piece in range(pieces):
                 reverse = self._varies and bool((pace[1] + piece) % 2)
