@@ -12,6 +12,7 @@ from kinpde.initial.shapes import sample_mixture
 from kinpde.initial.start import (
     Fields,
     Start,
+    heading_moments,
     measured_fields,
     normalised,
     unit_vectors,
@@ -49,11 +50,7 @@ def as_fields(start: Start, domain: Domain, fold: int = 1) -> Fields:
         start = sample_mixture(start, domain.ndim, SMOOTH_SAMPLE, 0)
     else:
         require_clear(start.position, domain)
-    speed = np.maximum(np.linalg.norm(start.velocity, axis=1, keepdims=True), 1e-300)
-    values, count = start.velocity / speed, start.velocity.shape[1]
-    if fold == 2:
-        x, y = with_components(values, 2).T
-        values = np.c_[values, x * x - y * y, 2 * x * y]
+    values, count = heading_moments(start.velocity, fold), start.velocity.shape[1]
     sums = bin_particles(domain, placed(start.position, domain), values)
     sums *= start.mass / (len(start.position) * domain.cell_volume)
     if fraction is not None:

@@ -48,9 +48,11 @@ def _on_axes(result: Result, axes: tuple[str, ...]) -> list[str]:
 
 
 def _field_frames(result: Result, axes: tuple[str, ...]) -> Frames:
-    walls = {name: result[name] for name in ["open_fraction"] if name in result}
+    fixed = {name: result[name] for name in ["open_fraction"] if name in result}
+    if (model := result.case["model"])["name"] == "discrete_vicsek":  # A restart needs it.
+        fixed["speed"] = np.full(result.shapes["density"][1:], model["speed"])
     for frame in range(len(result.time)):
-        yield frame, {name: result.read(name, frame) for name in _on_axes(result, axes)} | walls
+        yield frame, {name: result.read(name, frame) for name in _on_axes(result, axes)} | fixed
 
 
 def _particle_frames(result: Result) -> Frames:

@@ -14,7 +14,6 @@ from kinpde.case.settings import overridden
 from kinpde.compute.ranks import SERIAL
 from kinpde.core.section import dumped, validated
 from kinpde.core.splitting import Variable, diagnostics
-from kinpde.domain.box import Domain
 from kinpde.errors import InputError, blaming, give_notice
 from kinpde.initial.readers.table import Report
 from kinpde.initial.readers.tracks import Tracks
@@ -54,7 +53,7 @@ def import_tracks(
     with replacing(out) as draft, closing(Writer(draft, True, coordinates, SERIAL)) as writer:
         if (fraction := tracks.domain.open_fraction()) is not None:
             writer.keep({"open_fraction": Variable(tracks.domain.axes, fraction)})
-        for time, frame in zip(tracks.times, _frames(tracks, initial.mass or 1.0), strict=True):
+        for time, frame in zip(tracks.times, _frames(tracks), strict=True):
             writer.append(time, frame)
             writer.commit()
         described = {"case": text, "read": report.line, "notices": json.dumps(report.notices)}
@@ -66,10 +65,8 @@ def import_tracks(
     return Result(out)
 
 
-def _frames(tracks: Tracks, mass: float) -> Iterator[dict[str, Variable]]:
-    """The fullest frame has the given mass."""
-    domain: Domain = tracks.domain
-    weight = mass / max(map(len, tracks.rows_by_frame))
+def _frames(tracks: Tracks) -> Iterator[dict[str, Variable]]:
+    domain, weight = tracks.domain, tracks.weight
     for rows in tracks.rows_by_frame:
         x, v = tracks.position[rows], tracks.velocity[rows]
         sums = bin_particles(domain, x, np.nan_to_num(v)) * (weight / domain.cell_volume)
@@ -84,6 +81,9 @@ def _frames(tracks: Tracks, mass: float) -> Iterator[dict[str, Variable]]:
             whole[tracks.identity[rows]] = 0
             whole[tracks.identity[rows], : values.shape[1]] = values
             frame[name] = Variable(("particle", "component"), whole)
+        for name, values in tracks.numbers.items():
+            frame[name] = Variable(("particle",), np.full(tracks.count, np.nan))
+            frame[name].values[tracks.identity[rows]] = values[rows]
         speed = np.nansum(np.linalg.norm(v, axis=1))
         order = np.linalg.norm(np.nansum(v, axis=0)) / speed if speed else np.nan
         inside = sums[..., 0].sum() * domain.cell_volume

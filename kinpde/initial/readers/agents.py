@@ -104,6 +104,29 @@ def motion(
     return np.full(position.shape, np.nan), "derived"
 
 
+def weight_and_label(table: Table, rows: Chunk, used: set[str], report: Report) -> float | None:
+    """The mass that the agents all have, if it is given. `used` gains the columns that serve."""
+    label = rows.get("label")
+    if label is not None and ((label >= 0) & (label <= 1)).all():
+        used.add("label")
+    elif label is not None and "label" in table.header.declared:
+        row = int(np.argmin((label >= 0) & (label <= 1)))
+        if not np.isfinite(label[row]):
+            raise table.complain(rows, row, "label")
+        raise InputError(f"{table.row_word} {rows['line'][row]}: label must lie in [0, 1]")
+    if "mass" not in rows or "size" in table.header.spare():  # There it is trackpy's brightness.
+        return None
+    if np.ptp(rows["mass"]) <= 1e-9 * abs(weight := float(rows["mass"][0])):
+        if weight <= 0:
+            raise InputError("mass must be positive")
+        used.add("mass")
+        return weight
+    report.notices.append(
+        "mass differs between agents, who must weigh the same; skip it with initial.columns"
+    )
+    return None
+
+
 def doubt_gaps(table: Table, rows: Chunk, report: Report) -> None:
     """A track may have gaps, but a word in place of a position is more likely a slip."""
     odd = [

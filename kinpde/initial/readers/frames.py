@@ -8,7 +8,7 @@ from kinpde.domain.box import Domain
 from kinpde.domain.regrid import regrid
 from kinpde.errors import InputError, refuse
 from kinpde.initial.readers.table import Report
-from kinpde.initial.start import Distribution, Fields, Sample, measured_fields
+from kinpde.initial.start import Distribution, Fields, Sample, heading_moments, measured_fields
 from kinpde.models.initial import File
 from kinpde.models.problem import Problem
 from kinpde.particles.state import bin_particles
@@ -82,13 +82,16 @@ def from_frame(
     under = wanted if same_grid else tuple(map(_cells_under, source.edges(), new))
     old, flux = _edges(source, under), result.read("flux", frame, *under)
     if problem.model.family != "swarm":
-        flux = _at_unit_speed(flux, result, frame, under, report)
+        flux = _at_unit_speed(flux, result, frame, under, Report() if f else report)
     elif not f and (lost := _lost_to_a_swarm(result)):
         report.notices.append(
             f"each agent got its cell's mean velocity, so the stored run's {lost} not kept; start "
             "from a frame with particles (the last, or any with output.particles) in the same box"
         )
     nematic = result.read("nematic", frame, *under) if "nematic" in result else None
+    if nematic is None and (law := getattr(problem.model, "law", None)) and law.fold == 2:
+        moments = _binned_headings(result, frame, 2)
+        nematic = None if moments is None else moments[under][..., -2:]
     fields = measured_fields(result.read("density", frame, *under), flux, f, nematic)
     fields = replace(fields if same_grid else _regridded(fields, old, new), block=block)
     if "open_fraction" in result:
@@ -105,23 +108,41 @@ def _at_unit_speed(
     flux: np.ndarray, result: Result, frame: int, cells: tuple[slice, ...], report: Report
 ) -> np.ndarray:
     """The flux of the headings alone, which is what a model of constant speed starts from."""
-    model = result.case["model"]
+    model, density = result.case["model"], result.read("density", frame, *cells)
     if "speed" in result:
-        return flux / np.maximum(result.read("speed", frame, *cells), 1e-300)[..., None]
+        return without_speed(flux, result.read("speed", frame, *cells), density, report)
     if model["name"] == "discrete_vicsek":
-        return flux / (model["speed"] or 1)
+        return without_speed(flux, np.array(model["speed"]), density, report)
     if model["name"] != "swarm":
         return flux
-    if sample := _stored_particles(result, frame):
-        speed = np.maximum(np.linalg.norm(sample.velocity, axis=1, keepdims=True), 1e-300)
-        source = Domain(**result.case["domain"])
-        sums = bin_particles(source, sample.position, sample.velocity / speed)[cells]
-        return sums[..., 1:] * (sample.mass / (len(speed) * source.cell_volume))
+    if (moments := _binned_headings(result, frame, 1)) is not None:
+        return moments[cells]
     report.notices.append(
         "this frame holds no headings, so they were estimated from the flux and the mean speed; "
         "start from a frame with particles (the last, or any with output.particles)"
     )
     return flux / (result.diagnostics["speed"][frame] or 1)
+
+
+def _binned_headings(result: Result, frame: int, fold: int) -> np.ndarray | None:
+    """The densities of the stored particles' `heading_moments`, on the stored grid."""
+    if not (sample := _stored_particles(result, frame)):
+        return None
+    source = Domain(**result.case["domain"])
+    sums = bin_particles(source, sample.position, heading_moments(sample.velocity, fold))
+    return sums[..., 1:] * (sample.mass / (len(sample.position) * source.cell_volume))
+
+
+def without_speed(
+    flux: np.ndarray, speed: np.ndarray, density: np.ndarray, report: Report
+) -> np.ndarray:
+    """The flux (..., component) of the headings alone. Agents at rest show none."""
+    if density.sum(where=speed == 0) > 0.01 * density.sum():
+        report.notices.append(
+            "where the stored speed is zero the flux tells no headings, so they start isotropic; "
+            "start from f on the same cells, which output.f stores"
+        )
+    return flux / np.where(speed > 0, speed, 1)[..., None]
 
 
 def _lost_to_a_swarm(result: Result) -> str:
@@ -144,6 +165,8 @@ def _stored_particles(result: Result, frame: int) -> Sample | None:
     series = result.diagnostics
     mass = sum(series[name][frame] for name in ("mass", "mass_outside") if name in series)
     velocity = np.nan_to_num(result.read("velocity", frame)[present])  # An import may have gaps.
+    if "tracked" in result.attrs:  # Its further coordinates are only padding.
+        position = position[:, : len(result.case["domain"]["cells"])]
     return Sample(position[present], velocity, float(mass), label, curvature)
 
 

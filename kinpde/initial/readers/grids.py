@@ -10,7 +10,7 @@ from kinpde.domain.regrid import regrid
 from kinpde.errors import InputError
 from kinpde.initial.readers.agents import vectors
 from kinpde.initial.readers.arrays import from_arrays
-from kinpde.initial.readers.frames import in_open_part, onto_domain
+from kinpde.initial.readers.frames import in_open_part, onto_domain, without_speed
 from kinpde.initial.readers.table import Chunk, Report, Table
 from kinpde.initial.start import Fields, measured_fields, normalised
 from kinpde.models.initial import File
@@ -66,7 +66,7 @@ def fields_from(
     elif (flux := vectors(rows, "flux_", *sizes, used)) is not None:
         arrays["flux"] = flux
         if "speed" in rows and problem.model.family != "swarm":  # Only the headings matter.
-            arrays["flux"] = flux / np.where(rows["speed"] > 0, rows["speed"], 1)[:, None]
+            arrays["flux"] = without_speed(flux, rows["speed"], rows["density"], report)
             used.add("speed")
         nematic = vectors(rows, "nematic_", 2, 2, used)
     elif velocity is not None:

@@ -10,6 +10,7 @@ from kinpde.initial.readers.agents import (
     motion,
     refuse_repeats,
     vectors,
+    weight_and_label,
 )
 from kinpde.initial.readers.grids import fields_from, fills_a_grid, require_finite
 from kinpde.initial.readers.table import Chunk, Report, Table, taken
@@ -135,25 +136,10 @@ def _agents(
         refuse_repeats(table, rows)
     doubt_gaps(table, around, report)
     doubt_units(table, used, report)
-    label = rows.get("label")
-    if label is not None and (
-        ((label >= 0) & (label <= 1)).all() or "label" in table.header.declared
-    ):
-        used.add("label")
-    mass = initial.mass or 1.0
-    if "mass" in rows and "size" not in table.header.spare() and not np.ptp(rows["mass"]):
-        mass = initial.mass or float(rows["mass"].sum())
-        used.add("mass")
-    elif "mass" in rows and "size" not in table.header.spare():  # There it is trackpy's brightness.
-        report.notices.append(
-            "mass differs between agents, who must weigh the same; skip it with initial.columns"
-        )
+    weight = weight_and_label(table, rows, used, report)
+    mass = initial.mass or (float(rows["mass"].sum()) if weight else 1.0)
     used |= {"curvature"} & {*rows}
     require_finite(table, rows, used)
-    if not mass > 0 or (
-        "label" in used and not ((rows["label"] >= 0) & (rows["label"] <= 1)).all()
-    ):
-        raise InputError("mass must be positive, and label must lie in [0, 1]")
     if kind == "derived" and (unknown := np.isnan(velocity).any(axis=1)).any():
         velocity = with_components(
             np.nan_to_num(velocity), max(velocity.shape[1], 2 * (initial.angle is not None))

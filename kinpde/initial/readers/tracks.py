@@ -15,6 +15,7 @@ from kinpde.initial.readers.agents import (
     motion,
     refuse_repeats,
     vectors,
+    weight_and_label,
 )
 from kinpde.initial.readers.formats import format_of, open_table
 from kinpde.initial.readers.table import Report, Table, taken
@@ -26,7 +27,10 @@ _AGENTS_PER_CELL = 8
 
 
 class Tracks:
-    """`position`, `velocity` and `identity` have a row for each sighting. Times begin at zero."""
+    """`position`, `velocity` and `identity` have a row for each sighting, as do the `numbers`.
+
+    Times begin at zero. Unless the file gives an agent's `weight`, the fullest frame has mass 1.
+    """
 
     def __init__(self, initial: File, domain: dict[str, Any], report: Report) -> None:
         if (kind := format_of(path := Path(initial.path))) not in ("text", "workbook", "gsd"):
@@ -74,6 +78,13 @@ class Tracks:
         )
         velocity, kind = motion(rows, x, times, apart, sizes, used)
         doubt_units(table, used, report)
+        weight, most = (
+            weight_and_label(table, rows, used, report),
+            max(map(len, self.rows_by_frame)),
+        )
+        self.weight = initial.mass / most if initial.mass else weight or 1 / most
+        used |= {"curvature"} & {*rows}
+        self.numbers = {name: rows[name] for name in ("label", "curvature") if name in used}
         self.velocity = velocity * (1 if kind else scale)
         if kind == "heading" and self.tracked:
             report.notices.append(
