@@ -25,3 +25,14 @@ def wait_for_frames(path, count, process):
 
 def from_file(path, **more):
     return {"initial": {"kind": "file", "path": str(path), **more}}
+
+
+SIGMAS = 4.5
+
+
+def line(model, initial, side=4.0, cells=40, boundary="periodic"):
+    domain = {"lower": [0], "upper": [side], "cells": [cells], "boundary": [boundary]}
+    return {"model": {"name": "vicsek", **model}, "domain": domain, "initial": initial}
+
+
+ALIGNED = {"kind": "uniform", "angle": 0.0}

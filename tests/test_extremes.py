@@ -14,16 +14,8 @@ from kinpde.analysis.convergence import Study
 from kinpde.case.plan import load_case
 from kinpde.models.closure import closure
 from kinpde.models.law import Law
+from tests.helpers import ALIGNED, SIGMAS, line
 
-SIGMAS = 4.5
-
-
-def line(model, initial, side=4.0, cells=40, boundary="periodic"):
-    domain = {"lower": [0], "upper": [side], "cells": [cells], "boundary": [boundary]}
-    return {"model": {"name": "vicsek", **model}, "domain": domain, "initial": initial}
-
-
-ALIGNED = {"kind": "uniform", "angle": 0.0}
 PEAKED = {"kind": "formula", "angle": 0, "concentration": 4}
 ORDER = special.i1(4) / special.i0(4)
 

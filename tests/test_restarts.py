@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import kinpde
+from tests.helpers import SIGMAS
 
-SIGMAS = 4.5
 BOX = {"lower": [0, 0], "upper": [4, 4], "cells": [4, 4], "boundary": ["periodic"] * 2}
 VICSEK = {"name": "vicsek", "sigma": 0.1, "radius": 1}
 NEMATIC = VICSEK | {"symmetry": "nematic"}
@@ -140,3 +140,34 @@ def test_two_units_of_length_are_doubted(cli, unit, doubted):
     with pytest.warns(kinpde.Notice, match="one unit") if doubted else nullcontext():
         run.record(0.01)
     assert ("one unit" in done.err) == doubted
+
+
+def test_an_import_keeps_mass_labels_and_nematic_order(cli):
+    rng, count = np.random.default_rng(2), 4000
+    angle = rng.vonmises(1, 2, count) / 2 + np.pi * rng.integers(2, size=count)
+    columns = [4 * rng.random((count, 2)), np.cos(angle), np.sin(angle), np.arange(count) < 1000]
+    table("a.csv", "x,y,vx,vy,label,mass", [*columns, np.full(count, 0.008)])
+    box = "--set domain.lower=[0,0] --set domain.upper=[4,4] --set domain.cells=[4,4]"
+    assert not cli("post", f"import a.csv {box}").status
+    swarm = begun({"name": "swarm", "leaders": {}}, "a.h5", "nanbu").diagnostics
+    assert (swarm["mass"], swarm["leader_fraction"]) == pytest.approx((32, 0.25))
+    order = begun(NEMATIC, "a.h5").diagnostics["nematic_order"]
+    assert order == pytest.approx(abs(np.exp(2j * angle).mean()), abs=1e-6)
+
+
+def test_an_export_of_slow_agents_restarts_with_their_headings():
+    old = begun(DISCRETE, PEAKED, "discrete", particles=8000).record(0, out="old.h5")
+    order = begun(VICSEK, kinpde.post.export(old)[0]).diagnostics["polarisation"]
+    assert order == pytest.approx(old.diagnostics["polarisation"][0], abs=1e-9)
+    begun(VICSEK | {"speed": "x < 2"}, PEAKED).record(0, out="halted.h5")
+    with pytest.warns(kinpde.Notice, match="speed is zero"):
+        begun(VICSEK, "halted.h5").record(0.01)
+
+
+@pytest.mark.parametrize("across", [0.0, 1.0])
+def test_given_agents_fill_the_strip(across):
+    x, y, angle = np.random.default_rng(3).random((3, 8000))
+    path = table("a.csv", "x,y,angle", [4 * x, across * y, 6.28 * angle])
+    line = {key: values[:1] for key, values in BOX.items()}
+    run = begun(VICSEK | {"radius": 0.5, "speed": "4*density"}, path, "particles", line)
+    assert run.record(0).speed[0].mean() == pytest.approx(1, abs=0.02)

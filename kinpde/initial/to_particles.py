@@ -29,6 +29,7 @@ from kinpde.particles.box import Box
 from kinpde.particles.flocks.state import as_planes
 
 _RESERVOIR_SIZE = 2**16
+_WIDEST_GAP = 20  # mean spacings; an even sample leaves it with a chance of e⁻²⁰
 _COLD = 1e-16  # the temperature of models that have no equilibrium law
 
 
@@ -72,7 +73,10 @@ def reservoirs(
             weights = layer if layer.any() else layer + 1
             sample = _sample_fields(fields, weights, problem, share, len(box.sides), rng)
             mass = layer.sum() * domain.cell_volume / domain.spacing[axis]
-            found[axis, side] = _planes(sample, problem, box, rng, share), mass
+            planes = _planes(sample, problem, box, rng, share)
+            cells = (sample.position - domain.lower) // domain.spacing
+            planes[-1] = layer[tuple(np.clip(cells, 0, np.array(domain.cells) - 1).astype(int).T)]
+            found[axis, side] = planes, mass
     return found
 
 
@@ -108,7 +112,7 @@ def _planes(
     position = with_components(placed(sample.position, problem.domain), dimensions)
     for axis in range(ndim, dimensions):  # across the strip
         x, side = position[:, axis], box.sides[axis]
-        if axis >= sample.position.shape[1] or ((x < 0) | (x > side)).any():
+        if axis >= sample.position.shape[1] or not _fills(x / side):
             x[:] = side * share.of(lambda rows: rng.random(rows.stop - rows.start))
     direction = with_components(sample.velocity, dimensions)
     speed = np.linalg.norm(direction, axis=1, keepdims=True)
@@ -125,6 +129,12 @@ def _planes(
     planes = as_planes(position, direction, curvature)
     planes[-1] += share.rows.start
     return planes
+
+
+def _fills(shares: np.ndarray) -> bool:
+    """Whether places across a strip reach from side to side. Otherwise they would crowd."""
+    margin = _WIDEST_GAP / len(shares)
+    return bool(0 <= shares.min() <= margin and 1 - margin <= shares.max() <= 1)
 
 
 def _sample_cells(

@@ -29,10 +29,11 @@ class Crossings:
     def before_step(self, distance: float) -> None:
         """No agent is about to travel further than `distance`."""
         if self._travel[0] < 0 or self._travel[0] + distance > self._periods.min() / 4:
-            self._look()
+            self.look()
         self._travel[0] += distance
 
-    def _look(self) -> np.ndarray:
+    def look(self) -> np.ndarray:
+        """Catch up with the agents, and return their counts."""
         state = self._state
         rows = state.by_identity(state.position[:, : state.domain.ndim])
         x = rows.values
@@ -54,7 +55,7 @@ class Crossings:
 
     def counted(self) -> Variable:
         """(particle, component): add so many sides to a position to unwrap it."""
-        turns, extra = self._look(), self._state.position.shape[1] - len(self._periods)
+        turns, extra = self.look(), self._state.position.shape[1] - len(self._periods)
         turns[:, np.isfinite(self._periods)] *= math.nan if self._travel[1] else 1
         self._travel[1] = 0
         turns = np.pad(turns, [(0, 0), (0, extra)]).astype(np.float32)

@@ -85,6 +85,11 @@ class ParticleState(State):
         if self.crossings:
             self.crossings.before_step(dt * self.top_speed())
 
+    def after_edit(self) -> str | None:
+        if self.crossings:  # A user's code may have moved the agents faster than they fly.
+            self.crossings.look()
+        return None
+
     def by_identity(self, values: np.ndarray) -> Variable:
         """Values of the particles, in the rows that they have in stored frames."""
         return Variable(("particle", "component")[: values.ndim], values)

@@ -23,7 +23,8 @@ from kinpde.initial.readers.table import Report
 from kinpde.initial.sources import digest_of, load_start
 from kinpde.initial.start import Fields, Sample, Start
 from kinpde.models.initial import File, Function
-from kinpde.runs.coarseness import model_doubts, start_doubts
+from kinpde.particles.flocks.landscape import finest_grid
+from kinpde.runs.coarseness import law_doubts, model_doubts, start_doubts
 from kinpde.runs.foresight import foresight
 from kinpde.runs.own_code import OwnCode
 from kinpde.schemes import Setting
@@ -140,7 +141,13 @@ class Blueprint:
                 solver.doubts.append(partial(iter, list(potential.doubts(problem.domain))))
             if recipe.level != "particle":
                 coarse = [*model_doubts(problem), *(() if blank else start_doubts(problem))]
-                solver.doubts.append(partial(iter, coarse))
+            else:
+                coarse = (
+                    []
+                    if getattr(recipe, "dt", None)
+                    else [*law_doubts(problem, finest_grid(problem.domain))]
+                )
+            solver.doubts.append(partial(iter, coarse))
             solver.doubts.append(partial(iter, self.report.notices))
             if not getattr(recipe, "dt", None):
                 solver.foresee = foresight(problem, solver.state)

@@ -1,4 +1,4 @@
-"""Notices for settings whose detail is finer than the cells of a grid solver."""
+"""Notices for settings whose detail is finer than a solver follows."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -34,14 +34,19 @@ def start_doubts(problem: Problem) -> Iterator[str]:
                 yield _too_fine(f"initial.{key}")
 
 
-def model_doubts(problem: Problem) -> Iterator[str]:
-    """Of the law and the potential, at time zero."""
-    law, domain = getattr(problem.model, "law", None), problem.domain
+def law_doubts(problem: Problem, domain: Domain) -> Iterator[str]:
+    """Of the law at time zero, on the cells of this domain."""
+    law = getattr(problem.model, "law", None)
     for key in ("rate", "sigma", "speed") if law else ():
         value = getattr(law, key)
         if _is_text(value) and detail_of(partial(_values, value), value.names, domain).lost:
             yield _too_fine(f"model.{key}")
-    potential = getattr(problem.model, "potential", None)
+
+
+def model_doubts(problem: Problem) -> Iterator[str]:
+    """Of the law and the potential, at time zero."""
+    potential, domain = getattr(problem.model, "potential", None), problem.domain
+    yield from law_doubts(problem, domain)
     if isinstance(potential, WallPotential) and potential.range < max(domain.spacing):
         yield f"model.potential.range is shorter than a cell; {_REMEDY}"
     if isinstance(potential, FormulaPotential):

@@ -34,7 +34,8 @@ class Aligning(ParticleRecipe):
     takes_walls: ClassVar[bool] = True
 
     def pinned(self, problem: Problem) -> dict[str, Any]:
-        return {"strip_width": self._width(problem)} if problem.domain.ndim == 1 else {}
+        on_a_strip = 0 < problem.domain.ndim < problem.components
+        return {"strip_width": self._width(problem)} if on_a_strip else {}
 
     def _width(self, problem: Problem) -> float:
         radius = getattr(problem.model, "radius", None) if problem.domain.ndim else None
@@ -84,6 +85,7 @@ class Aligning(ParticleRecipe):
         from kinpde.initial.to_particles import flock_sample, reservoirs
         from kinpde.particles.box import OPEN, box_of
         from kinpde.particles.flocks import alignment
+        from kinpde.particles.flocks.landscape import feature_length
         from kinpde.particles.flocks.laws import FollowLaw, LawFlock, coarse_step
         from kinpde.particles.flocks.open_ends import OpenEnds
         from kinpde.particles.flocks.state import Flock
@@ -118,9 +120,9 @@ class Aligning(ParticleRecipe):
         fine = min(_DEFAULT_STEP * model.alignment_time, (radius or math.inf) / 2)
         if law and isinstance(state, LawFlock):
             state.take_law(law, radius)
-            follow = FollowLaw(
-                state, model.epsilon, radius, self.dt, [feed.crowd for feed in feeds.values()]
-            )
+            crowds = [feed.crowd for feed in feeds.values()]
+            feature = feature_length(law, domain, problem.frames()[-1])
+            follow = FollowLaw(state, model.epsilon, radius, self.dt, crowds, feature)
             solver.operators, solver.begin, fine = [follow], follow.measure, math.inf
             solver.doubts.append(follow.doubts)
         elif model.curvature:

@@ -15,6 +15,7 @@ from kinpde.compute.jit import inline, leaf
 from kinpde.compute.lanes import WIDTH, Lanes, fma, load, maximum, splat, sqrt, store, where
 from kinpde.compute.memory import aligned_zeros
 from kinpde.compute.streams import normal_lanes, substream, uniform_lanes
+from kinpde.core.formula import names_in
 from kinpde.core.splitting import Clock, Operator, State, Variable, diagnostics
 from kinpde.errors import refuse
 from kinpde.models.law import CROWD, Law
@@ -27,6 +28,7 @@ from kinpde.particles.state import bin_particles
 _DEFAULT_STEP = 0.1  # of the time in which headings change
 _RUNAWAY = 1e6  # A speed that has grown by this factor counts as infinite.
 _TERMS = ("rate", "sigma", "speed")
+_PATCHES = 32  # of a side, over which the order of its reservoir is taken
 _BLOCK = 16384  # particles whose formulas stay in the cache
 
 
@@ -74,14 +76,21 @@ class LawFlock(Flock):
         return variables | {"t": time}
 
     def entry_speeds(self, reservoir: np.ndarray, axis: int, time: float) -> Any:
-        """The crowd beyond a side is taken as even along it."""
-        n = self.dimensions
-        density = reservoir[-1, 0] * self.domain.sides[axis] / math.prod(self.domain.sides)
-        heading = reservoir[n] + 1j * reservoir[n + 1]
-        order = np.hypot(abs((heading**self.law.fold).mean()), reservoir[5].mean() if n == 3 else 0)
-        variables = dict(zip(self.domain.axes, reservoir, strict=False)) | {"t": time}
-        variables |= {"density": density, "flux": density * order}
-        return self.law.value("speed", variables)
+        """Each has the density of the cell that it was drawn from, and the order near it."""
+        n, domain = self.dimensions, self.domain
+        density = np.r_[reservoir[-1, 1], reservoir[-1, 1:]]
+        variables = dict(zip(domain.axes, reservoir, strict=False)) | {"t": time}
+        if "flux" in names_in(self.law.speed):
+            count, patch = round(_PATCHES ** (1 / max(1, domain.ndim - 1))), np.zeros(1, int)
+            for other in set(range(domain.ndim)) - {axis}:
+                share = (reservoir[other] - domain.lower[other]) / domain.sides[other]
+                patch = count * patch + np.minimum(count * share, count - 1).astype(int)
+            patch = np.broadcast_to(patch, density.shape)
+            heading = (reservoir[n] + 1j * reservoir[n + 1]) ** self.law.fold
+            parts = heading.real, heading.imag, *reservoir[n + 2 : 2 * n]
+            size = np.hypot.reduce([np.bincount(patch, part) for part in parts])
+            variables["flux"] = density * size[patch] / np.bincount(patch)[patch]
+        return self.law.value("speed", variables | {"density": density})
 
     def top_speed(self) -> float:
         return float(self.pace[1])
@@ -150,7 +159,8 @@ class _Step(NamedTuple):
 class FollowLaw(Operator):
     """The default step follows the rates and the speed. A `given` one yields only to the speed.
 
-    An empty box takes its pace from the crowds that are `entering`, which are functions of time.
+    The crowds that are `entering`, as functions of time, count as well. `feature` is the length
+    over which the law varies in place.
     """
 
     def __init__(
@@ -160,6 +170,7 @@ class FollowLaw(Operator):
         radius: float | None,
         given: float | None,
         entering: Sequence[Callable[[float], dict[str, Any]]] = (),
+        feature: float = math.inf,
     ) -> None:
         self._state, self._epsilon, self._given, self._entering = state, epsilon, given, entering
         self._reach = (
@@ -167,7 +178,7 @@ class FollowLaw(Operator):
             if radius and state.law.needs_neighbours
             else min(state.domain.sides, default=math.inf) / 10
         )
-        self._terms = np.empty((3, 0))
+        self._reach, self._terms = min(self._reach, feature / 2), np.empty((3, 0))
 
     @property
     def _fine(self) -> float:
@@ -212,7 +223,7 @@ class FollowLaw(Operator):
         elif state.ranks.size > 1:
             return
         rate, noise = np.sqrt(squares / max(1, count))
-        for crowd in (beyond(time) for beyond in self._entering if not count):
+        for crowd in (beyond(time) for beyond in self._entering):
             terms = [law.value(key, crowd, crowd["density"] > 0).max() for key in _TERMS]
             rate, noise, fastest = np.maximum([rate, noise, fastest], terms)
         turning = max(

@@ -23,7 +23,8 @@ class OpenEnds(Operator):
     """Follows an operator that moves particles. Beyond an outflow side the initial state goes on.
 
     `reservoirs[axis, side]` holds planes of particles sampled next to that side (0 low, 1 high),
-    and the mass that a layer of unit depth has there. Other sides may have `feeds` of their own.
+    with their cells' densities in the last row, and the mass that a layer of unit depth has there.
+    Other sides may have `feeds` of their own.
     """
 
     def __init__(
@@ -36,7 +37,7 @@ class OpenEnds(Operator):
         self._mover, self._sides = mover, Sides(state.domain, state.box)
         self._feeds: dict[tuple[int, int], Feed] = {}
         for (axis, side), (planes, layer_mass) in reservoirs.items():
-            planes[-1] = layer_mass  # Identities are given on entry, so their row is free.
+            planes[-1, 0] = layer_mass  # Identities are given on entry, so their row is free.
             state.reservoirs[f"reservoir_{axis}_{side}"] = planes
             self._feeds[axis, side] = partial(_from_reservoir, planes, axis)
         self._feeds |= feeds
