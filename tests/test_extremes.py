@@ -306,9 +306,10 @@ def test_a_fast_inflow_fills_an_empty_box(solver, speed):
     )
 
 
-@pytest.mark.parametrize("solver", ["particles", "macro"])
-def test_the_first_step_into_an_empty_box_is_as_short_as_the_others(solver):
-    model = {"sigma": 20, "rate": 100, "speed": "3*density", "radius": 0.1}
+@pytest.mark.parametrize("solver", ["particles", "macro", "kinetic"])
+@pytest.mark.parametrize("speed", ["3*density", 30])
+def test_the_first_step_into_an_empty_box_is_as_short_as_the_others(solver, speed):
+    model = {"sigma": 20, "rate": 100, "speed": speed, "radius": 0.1}
     sides = [{"kind": "inflow", "density": 10, "angle": 0}, "outflow"]
     case = line(model, {"kind": "formula", "density": 0, "angle": 0}, 10, 100, sides)
     run = kinpde.Simulation(case, solver)
@@ -352,6 +353,14 @@ def test_a_swarm_is_measured_alike_across_a_periodic_side():
     for name in ("spread", "angular_momentum", "absolute_angular_momentum", "clusters"):
         assert across[name] == pytest.approx(inside[name])
     assert across["centre_x"] % 10 == pytest.approx(5 + r[:, 0].mean())
+
+
+def test_clusters_are_counted_in_a_channel_thinner_than_a_cell():
+    domain = {"lower": [0, 0], "upper": [100, 1], "cells": [10, 1], "boundary": ["periodic"] * 2}
+    agents = {"position": [[0.1, 0.5], [99.9, 0.5], [50, 0.5]], "velocity": np.ones((3, 2))}
+    case = {"model": {"name": "swarm", "leaders": {}}, "domain": domain}
+    run = kinpde.Simulation(case, "nanbu", initial=lambda x, y: agents)
+    assert run.diagnostics["clusters"] == 2
 
 
 def test_clusters_link_by_the_radius_in_a_narrow_channel():

@@ -83,3 +83,20 @@ def test_crossings_follow_agents_that_an_operator_moves():
     run = kinpde.Simulation(case, "particles", {"solver.particles": 50}, operators=[Wind()])
     found = kinpde.post.observe(run.record(12, 3), "msd")
     np.testing.assert_allclose(found.value, found.x**2, atol=1e-9)
+
+
+def test_a_function_of_each_agent_is_followed_like_its_formula():
+    def speed(x, y):
+        return np.array(
+            [1 - 0.95 * np.exp(-((a - 2) ** 2) / 0.04) for a, _ in zip(x, y, strict=True)]
+        )
+
+    def reached(speed):
+        model = {"rate": 0, "sigma": 1e-9, "epsilon": 10, "speed": speed}
+        case = plane(model, {"kind": "function"}, [10, 3], [5, 3], ["periodic"] * 2)
+        agent = {"position": [[0.5, 1]], "angle": 0}
+        run = kinpde.Simulation(case, "particles", initial=lambda x, y: agent)
+        run.run(6)
+        return run.state.position[0, 0]
+
+    assert reached(speed) == pytest.approx(reached("1 - 0.95*exp(-(x - 2)**2/0.04)"), abs=2e-3)

@@ -16,15 +16,16 @@ def count_clusters(position: np.ndarray, domain: Domain) -> int:
     join two flocks in a large sample and part them in a small one.
     """
     cell, wraps = max(domain.spacing), np.isfinite(domain.periods)
-    around = np.where(wraps, np.rint(np.array(domain.sides) / cell), 0)  # cells, if periodic
-    index = np.floor(position / np.where(wraps, domain.sides / np.maximum(around, 1), cell))
+    around = np.maximum(1, np.rint(np.array(domain.sides) / cell))  # cells along each side
+    index = np.floor(position / np.where(wraps, domain.sides / around, cell))
     index[:, wraps] %= around[wraps]
     cells, counts = np.unique(index, axis=0, return_counts=True)
     occupied = counts >= 1e-3 * len(position)
     cells, counts = cells[occupied], counts[occupied]
     if not len(cells):
         return 0
-    links = spatial.KDTree(cells, boxsize=around).query_pairs(1.5, p=np.inf, output_type="ndarray")
+    tree = spatial.KDTree(cells, boxsize=around * wraps)
+    links = tree.query_pairs(1.5, p=np.inf, output_type="ndarray")
     graph = sparse.coo_array((np.ones(len(links)), links.T), shape=(len(cells),) * 2)
     sizes = np.bincount(csgraph.connected_components(graph, directed=False)[1], counts)
     return int((sizes >= _SMALLEST_CLUSTER * len(position)).sum())

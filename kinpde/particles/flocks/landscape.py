@@ -31,13 +31,15 @@ def feature_length(law: Law, domain: Domain, end: float) -> float:
             continue
         count = round(_POINTS ** (1 / sum(used)))
         cells = [max(n, count) if use else 1 for n, use in zip(finest.cells, used, strict=True)]
-        # A Python function may hold data on the case's cells.
-        grid = domain if formula.thing else domain.model_copy(update={"cells": cells})
+        grid = domain.model_copy(update={"cells": cells})
+        # One entry for each point, as a Python function gets them from the particles
+        places = dict(zip(grid.axes, map(np.ravel, grid.points()), strict=True))
+        ones = np.ones(math.prod(cells))
         times = end * _MOMENTS if "t" in formula.names else [0.0]
         densities = np.array([0.1, 1, 10] if formula.names & CROWD else [1.0])
         for time, density in itertools.product(times, densities):
-            variables = grid.variables() | {"t": time, "density": density, "flux": density / 2}
-            values = np.broadcast_to(law.value(key, variables, np.zeros((), bool)), grid.cells)
+            variables = places | {"t": time, "density": density * ones, "flux": density / 2 * ones}
+            values = (law.value(key, variables, np.zeros((), bool)) * ones).reshape(cells)
             steepest = max(
                 np.abs(np.diff(values, axis=axis)).max(initial=0) / step
                 for axis, step in enumerate(grid.spacing)
