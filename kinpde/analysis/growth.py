@@ -20,7 +20,7 @@ from kinpde.models.alignment import Alignment
 from kinpde.models.closure import closure, refuse_without_closure
 from kinpde.models.equilibria import all_orders
 from kinpde.models.initial import Formulas
-from kinpde.models.law import CROWD
+from kinpde.models.law import CROWD, FORMULA_KEYS
 from kinpde.runs.own_code import OwnCode
 
 if TYPE_CHECKING:
@@ -73,7 +73,7 @@ def analysed_run(case: Source, solver: Source | None, changes: Mapping[str, Any]
     model = run.problem.model
     if not isinstance(model, Alignment) or run.recipe.level not in ("kinetic", "macro"):
         raise InputError("this analysis needs an alignment model, and the solver kinetic or macro")
-    for key in ("rate", "sigma", "speed") if model.law else ():
+    for key in FORMULA_KEYS if model.law else ():
         if names := sorted(names_in(value := getattr(model.law, key)) - CROWD):
             reason = f"depends on {names[0]}, so there is no homogeneous equilibrium"
             raise refuse(f"model.{key}", str(value), reason)
@@ -154,7 +154,7 @@ def _free_path(model: Alignment, density: float, order: float) -> float:
     if not (model.epsilon and (law := model.law)):
         return model.alignment_time if model.epsilon else 1.0
     crowd = {"density": np.float64(density), "flux": np.float64(density * order)}
-    rate, sigma, speed = (float(law.value(key, crowd)) for key in ("rate", "sigma", "speed"))
+    rate, sigma, speed = (float(law.value(key, crowd)) for key in FORMULA_KEYS)
     return model.epsilon * (speed or 1) / (max(rate, sigma, law.tumble, abs(law.spin)) or 1)
 
 

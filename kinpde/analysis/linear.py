@@ -12,7 +12,7 @@ from scipy import linalg, special
 
 from kinpde.errors import InputError
 from kinpde.models.alignment import Alignment, AngularCalculus
-from kinpde.models.law import Law
+from kinpde.models.law import FORMULA_KEYS, Law
 
 _MOST_MODES = 96
 _UNRESOLVED = 1e-3  # the equilibrium's highest modes, over its mean
@@ -44,7 +44,7 @@ class Linearisation:
         self._radius, self._epsilon, p = radius, model.epsilon, law.fold
         self._spin = law.spin / model.epsilon if order else 0.0  # An ordered state turns.
         crowd = {"density": np.float64(density), "flux": np.float64(density * order)}
-        value = {key: float(law.value(key, crowd)) for key in ("rate", "sigma", "speed")}
+        value = {key: float(law.value(key, crowd)) for key in FORMULA_KEYS}
         noise = (value["sigma"] + law.tumble / 100) or 1e-300
         stretch = largest_k * value["speed"] * model.epsilon / noise
         sharpness = value["rate"] / (p * value["sigma"] or 1e-300) if order else 0.0

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from kinpde.compute.ranks import row_blocks
-from kinpde.domain.box import Domain
+from kinpde.domain.box import Domain, nearest_images
 from kinpde.models.swarm import Swarm
 
 
@@ -29,14 +29,8 @@ def _centre(x: np.ndarray, lower: float, period: float) -> float:
         return float(x.mean())
     blocks, turn = row_blocks(len(x), 16), 2 * math.pi / period
     middle = np.angle(sum(np.exp(1j * turn * x[block]).sum() for block in blocks)) / turn
-    total = sum(_nearest(x[block] - middle, period).sum() for block in blocks)
+    total = sum(nearest_images(x[block] - middle, period).sum() for block in blocks)
     return float(lower + (middle + total / len(x) - lower) % period)
-
-
-def _nearest(offset: np.ndarray, periods: np.ndarray | float) -> np.ndarray:
-    if np.isinf(periods).all():
-        return offset
-    return offset - np.rint(offset / periods) * np.nan_to_num(periods, posinf=0)
 
 
 def order_parameters(
@@ -55,7 +49,7 @@ def order_parameters(
         places["source_distance"] = model.leaders.sources
     sums: dict[str, float] = {}
     for block in _blocks(position):
-        r, v = _nearest(position[block] - centre, domain.periods), velocity[block]
+        r, v = nearest_images(position[block] - centre, domain.periods), velocity[block]
         speed, radius = _lengths(v), _lengths(r)
         terms = {"speed": speed, "velocity_variance": (v - drift) ** 2, "spread": radius**2}
         if dimensions > 1:

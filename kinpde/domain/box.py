@@ -149,6 +149,13 @@ class Domain(Section):
         return [np.linspace(low, high, count + 1) for low, high, count in rows]
 
 
+def nearest_images(offsets: np.ndarray, periods: np.ndarray | float) -> np.ndarray:
+    """Offsets (..., axis), each the shorter way round. An axis that does not wrap has period ∞."""
+    if np.isinf(periods).all():
+        return offsets
+    return offsets - np.rint(offsets / periods) * np.nan_to_num(periods, posinf=0)
+
+
 def with_cells(domain: Domain, count: int) -> Domain:
     """The same box with about so many cells in all."""
     cells = [round(count ** (1 / domain.ndim)) for _ in domain.cells]

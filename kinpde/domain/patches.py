@@ -32,6 +32,7 @@ class Patches:
     ) -> None:
         self._side, self._changes = side, "t" in side._names
         self._means: Means | None = None
+        self._time = 0.0  # of those means; a step asks for the speed and the ghosts at one time
         lengths = dict(zip(domain.axes, domain.sides, strict=True))
         varying, offsets = [name for name in widths if name in side._names], []
         for name in varying:
@@ -45,7 +46,7 @@ class Patches:
 
     def at(self, time: float) -> Means:
         """The means at some time."""
-        if self._means is None or self._changes:
+        if self._means is None or (self._changes and time != self._time):
             density, heading = self._side.reservoir(self._points | {"t": time})
             # Relative to the peak, so that the squares of a faint tail do not underflow
             peak = density.max(axis=-1, keepdims=True)
@@ -55,4 +56,5 @@ class Patches:
             size = np.linalg.norm(flux, axis=-1, keepdims=True)
             heading = np.divide(flux, size, out=heading[..., 0, :].copy(), where=size > 1e-9)
             self._means = Means(density.mean(axis=-1), (share * density).sum(axis=-1), heading)
+            self._time = time
         return self._means

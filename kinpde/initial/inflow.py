@@ -47,9 +47,10 @@ class InflowFeed:
 
     def crowd(self, time: float) -> dict[str, Any]:
         """The variables of the law's formulas, for each patch."""
-        assert self._model.law
-        beyond = {"t": time, "density": self._patches.at(time).crowd}
-        return equilibrium_crowd(self._model.law, self._places | beyond)[1]
+        law = self._model.law
+        assert law
+        beyond: dict[str, Any] = self._places | {"t": time, "density": self._patches.at(time).crowd}
+        return equilibrium_crowd(law, beyond)[1] if "flux" in law.names else beyond
 
     def __call__(
         self, state: Flock, rng: np.random.Generator, time: float, dt: float

@@ -128,13 +128,6 @@ def with_components(vectors: np.ndarray, count: int) -> np.ndarray:
     return np.pad(vectors, [(0, 0)] * (vectors.ndim - 1) + [(0, missing)])[..., :count]
 
 
-def heading_moments(velocity: np.ndarray, fold: int) -> np.ndarray:
-    """Each particle's unit heading, and for `fold` 2 also (cos 2θ, sin 2θ)."""
-    heading = velocity / np.maximum(np.linalg.norm(velocity, axis=1, keepdims=True), 1e-300)
-    x, y = with_components(heading, 2).T
-    return np.c_[heading, x * x - y * y, 2 * x * y] if fold == 2 else heading
-
-
 def measured_fields(
     density: np.ndarray,
     flux: np.ndarray,

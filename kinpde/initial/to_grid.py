@@ -1,6 +1,7 @@
 """Initial data for the kinetic and the macroscopic solver of an alignment model."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ from kinpde.initial.among_walls import require_clear
 from kinpde.initial.shapes import sample_mixture
 from kinpde.initial.start import (
     Fields,
+    Sample,
     Start,
-    heading_moments,
     measured_fields,
     normalised,
     unit_vectors,
@@ -38,6 +39,17 @@ def placed(position: np.ndarray, domain: Domain) -> np.ndarray:
     return inside
 
 
+def binned_headings(sample: Sample, domain: Domain, fold: int) -> np.ndarray:
+    """(*cells, moment): the density, the flux at unit speed, and for `fold` 2 the nematic order."""
+    speed = np.maximum(np.linalg.norm(sample.velocity, axis=1, keepdims=True), 1e-300)
+    values = sample.velocity / speed
+    if fold == 2:
+        x, y = with_components(values, 2).T
+        values = np.c_[values, x * x - y * y, 2 * x * y]
+    sums = bin_particles(domain, sample.position, values)
+    return sums * (sample.mass / (len(sample.position) * domain.cell_volume))
+
+
 def as_fields(start: Start, domain: Domain, fold: int = 1) -> Fields:
     """Fields of an alignment model; particles are binned, with their velocities as directions.
 
@@ -50,9 +62,8 @@ def as_fields(start: Start, domain: Domain, fold: int = 1) -> Fields:
         start = sample_mixture(start, domain.ndim, SMOOTH_SAMPLE, 0)
     else:
         require_clear(start.position, domain)
-    values, count = heading_moments(start.velocity, fold), start.velocity.shape[1]
-    sums = bin_particles(domain, placed(start.position, domain), values)
-    sums *= start.mass / (len(start.position) * domain.cell_volume)
+    sums = binned_headings(replace(start, position=placed(start.position, domain)), domain, fold)
+    count = start.velocity.shape[1]
     if fraction is not None:
         sums /= np.maximum(fraction, 1e-300)[..., None]
     density, flux, nematic = sums[..., 0], sums[..., 1 : 1 + count], sums[..., 1 + count :]

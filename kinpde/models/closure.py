@@ -14,7 +14,7 @@ import numpy as np
 from kinpde.core.formula import names_in
 from kinpde.errors import refuse
 from kinpde.models.equilibria import greatest_order, tail_ratio
-from kinpde.models.law import CROWD, Law
+from kinpde.models.law import CROWD, FORMULA_KEYS, Law
 
 
 class Closure(NamedTuple):
@@ -39,7 +39,7 @@ def refuse_without_closure(law: Law) -> None:
         raise refuse("model.spin", law.spin, ending)
     if not law.rate:
         raise refuse("model.rate", 0.0, ending)
-    for key in ("rate", "sigma", "speed"):
+    for key in FORMULA_KEYS:
         if names := sorted(names_in(getattr(law, key)) - CROWD):
             raise refuse(
                 f"model.{key}", str(getattr(law, key)), f"depends on {names[0]}, so it {ending}"
@@ -54,7 +54,7 @@ def closure(law: Law, densities: np.ndarray) -> Closure:
     variables, ordered = {"density": nearby, "flux": flux}, (flux > 0).all(axis=1)
     rate, sigma, speed = (
         np.broadcast_to(law.value(key, variables, np.zeros((), bool)), nearby.shape)
-        for key in ("rate", "sigma", "speed")
+        for key in FORMULA_KEYS
     )
     table = np.full((5, len(densities)), np.nan)
     for n in np.flatnonzero(ordered):

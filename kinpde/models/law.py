@@ -15,6 +15,7 @@ import numpy as np
 from kinpde.core.formula import AXES, Value, evaluate, names_in
 
 VARIABLES = ("density", "flux", *AXES, "t")
+FORMULA_KEYS = ("rate", "sigma", "speed")
 CROWD = frozenset({"density", "flux"})
 
 

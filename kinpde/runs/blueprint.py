@@ -23,8 +23,7 @@ from kinpde.initial.readers.table import Report
 from kinpde.initial.sources import digest_of, load_start
 from kinpde.initial.start import Fields, Sample, Start
 from kinpde.models.initial import File, Function
-from kinpde.particles.flocks.landscape import finest_grid
-from kinpde.runs.coarseness import law_doubts, model_doubts, start_doubts
+from kinpde.runs.coarseness import coarseness
 from kinpde.runs.foresight import foresight
 from kinpde.runs.own_code import OwnCode
 from kinpde.schemes import Setting
@@ -139,15 +138,7 @@ class Blueprint:
             solver = recipe.build(Setting(problem, start, self.ranks, self.own.pair_force))
             if potential := getattr(problem.model, "potential", None):
                 solver.doubts.append(partial(iter, list(potential.doubts(problem.domain))))
-            if recipe.level != "particle":
-                coarse = [*model_doubts(problem), *(() if blank else start_doubts(problem))]
-            else:
-                coarse = (
-                    []
-                    if getattr(recipe, "dt", None)
-                    else [*law_doubts(problem, finest_grid(problem.domain))]
-                )
-            solver.doubts.append(partial(iter, coarse))
+            solver.doubts.append(partial(iter, coarseness(problem, recipe, blank)))
             solver.doubts.append(partial(iter, self.report.notices))
             if not getattr(recipe, "dt", None):
                 solver.foresee = foresight(problem, solver.state)

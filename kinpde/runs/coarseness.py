@@ -10,8 +10,11 @@ from kinpde.core.formula import Formula, evaluate, names_in
 from kinpde.domain.box import Domain
 from kinpde.domain.detail import detail_of
 from kinpde.models.initial import Formulas
+from kinpde.models.law import FORMULA_KEYS
 from kinpde.models.potentials import FormulaPotential, Potential, WallPotential
 from kinpde.models.problem import Problem
+from kinpde.particles.flocks.landscape import finest_grid
+from kinpde.schemes import Recipe
 
 _MASS_ERROR = 0.05
 _ANYWHERE = np.zeros((), bool)  # Between the centres, a formula may be undefined.
@@ -19,7 +22,16 @@ _CROWD = {"density": np.float64(1), "flux": np.float64(0.5), "t": np.float64(0)}
 _REMEDY = "raise domain.cells"
 
 
-def start_doubts(problem: Problem) -> Iterator[str]:
+def coarseness(problem: Problem, recipe: Recipe, blank: bool) -> list[str]:
+    """A `blank` solver has no start. Particles feel the cells only through their default step."""
+    if recipe.level != "particle":
+        return [*_model_doubts(problem), *(() if blank else _start_doubts(problem))]
+    if getattr(recipe, "dt", None):
+        return []
+    return list(_law_doubts(problem, finest_grid(problem.domain)))
+
+
+def _start_doubts(problem: Problem) -> Iterator[str]:
     """Of the initial formulas."""
     initial, domain = problem.initial, problem.domain
     for key in ("density", "f", "angle", "elevation", "concentration"):
@@ -34,19 +46,19 @@ def start_doubts(problem: Problem) -> Iterator[str]:
                 yield _too_fine(f"initial.{key}")
 
 
-def law_doubts(problem: Problem, domain: Domain) -> Iterator[str]:
+def _law_doubts(problem: Problem, domain: Domain) -> Iterator[str]:
     """Of the law at time zero, on the cells of this domain."""
     law = getattr(problem.model, "law", None)
-    for key in ("rate", "sigma", "speed") if law else ():
+    for key in FORMULA_KEYS if law else ():
         value = getattr(law, key)
         if _is_text(value) and detail_of(partial(_values, value), value.names, domain).lost:
             yield _too_fine(f"model.{key}")
 
 
-def model_doubts(problem: Problem) -> Iterator[str]:
+def _model_doubts(problem: Problem) -> Iterator[str]:
     """Of the law and the potential, at time zero."""
     potential, domain = getattr(problem.model, "potential", None), problem.domain
-    yield from law_doubts(problem, domain)
+    yield from _law_doubts(problem, domain)
     if isinstance(potential, WallPotential) and potential.range < max(domain.spacing):
         yield f"model.potential.range is shorter than a cell; {_REMEDY}"
     if isinstance(potential, FormulaPotential):

@@ -9,7 +9,7 @@ from kinpde.core.formula import names_in
 from kinpde.core.splitting import Variable, diagnostics
 from kinpde.grid.kinetic.lagging import LaggingState
 from kinpde.models.equilibria import equilibrium_concentration
-from kinpde.models.law import CROWD, Law
+from kinpde.models.law import CROWD, FORMULA_KEYS, Law
 
 
 class LawState(LaggingState):
@@ -47,7 +47,7 @@ class LawState(LaggingState):
     def check_law(self, time: float) -> None:
         """Refuse a law that is out of its range in the present state."""
         crowd = self.present_crowd()
-        for key in ("rate", "sigma", "speed"):
+        for key in FORMULA_KEYS:
             self.law.value(key, crowd, self.inside & (crowd["density"] > 1e-200))
 
     def _second_moments(self) -> np.ndarray:

@@ -8,10 +8,10 @@ from kinpde.domain.box import Domain
 from kinpde.domain.regrid import regrid
 from kinpde.errors import InputError, refuse
 from kinpde.initial.readers.table import Report
-from kinpde.initial.start import Distribution, Fields, Sample, heading_moments, measured_fields
+from kinpde.initial.start import Distribution, Fields, Sample, measured_fields
+from kinpde.initial.to_grid import binned_headings
 from kinpde.models.initial import File
 from kinpde.models.problem import Problem
-from kinpde.particles.state import bin_particles
 from kinpde.store.reader import Result
 
 
@@ -80,9 +80,10 @@ def from_frame(
         f = Distribution(rows, {k: result[k] for k in result.axes["f"][1 + domain.ndim :]})
     new = _edges(domain, wanted)
     under = wanted if same_grid else tuple(map(_cells_under, source.edges(), new))
-    old, flux = _edges(source, under), result.read("flux", frame, *under)
+    old = _edges(source, under)
+    density, flux = (result.read(name, frame, *under) for name in ("density", "flux"))
     if problem.model.family != "swarm":
-        flux = _at_unit_speed(flux, result, frame, under, Report() if f else report)
+        flux = _at_unit_speed(flux, density, result, frame, under, Report() if f else report)
     elif not f and (lost := _lost_to_a_swarm(result)):
         report.notices.append(
             f"each agent got its cell's mean velocity, so the stored run's {lost} not kept; start "
@@ -90,9 +91,9 @@ def from_frame(
         )
     nematic = result.read("nematic", frame, *under) if "nematic" in result else None
     if nematic is None and (law := getattr(problem.model, "law", None)) and law.fold == 2:
-        moments = _binned_headings(result, frame, 2)
+        moments = _stored_headings(result, frame, 2)
         nematic = None if moments is None else moments[under][..., -2:]
-    fields = measured_fields(result.read("density", frame, *under), flux, f, nematic)
+    fields = measured_fields(density, flux, f, nematic)
     fields = replace(fields if same_grid else _regridded(fields, old, new), block=block)
     if "open_fraction" in result:
         return in_open_part(fields, regrid(result.read("open_fraction", *under), old, new))
@@ -105,17 +106,22 @@ def in_open_part(fields: Fields, fraction: np.ndarray) -> Fields:
 
 
 def _at_unit_speed(
-    flux: np.ndarray, result: Result, frame: int, cells: tuple[slice, ...], report: Report
+    flux: np.ndarray,
+    density: np.ndarray,
+    result: Result,
+    frame: int,
+    cells: tuple[slice, ...],
+    report: Report,
 ) -> np.ndarray:
     """The flux of the headings alone, which is what a model of constant speed starts from."""
-    model, density = result.case["model"], result.read("density", frame, *cells)
+    model = result.case["model"]
     if "speed" in result:
         return without_speed(flux, result.read("speed", frame, *cells), density, report)
     if model["name"] == "discrete_vicsek":
         return without_speed(flux, np.array(model["speed"]), density, report)
     if model["name"] != "swarm":
         return flux
-    if (moments := _binned_headings(result, frame, 1)) is not None:
+    if (moments := _stored_headings(result, frame, 1)) is not None:
         return moments[cells]
     report.notices.append(
         "this frame holds no headings, so they were estimated from the flux and the mean speed; "
@@ -124,13 +130,11 @@ def _at_unit_speed(
     return flux / (result.diagnostics["speed"][frame] or 1)
 
 
-def _binned_headings(result: Result, frame: int, fold: int) -> np.ndarray | None:
-    """The densities of the stored particles' `heading_moments`, on the stored grid."""
+def _stored_headings(result: Result, frame: int, fold: int) -> np.ndarray | None:
+    """The stored particles' moments on the stored grid, without the density."""
     if not (sample := _stored_particles(result, frame)):
         return None
-    source = Domain(**result.case["domain"])
-    sums = bin_particles(source, sample.position, heading_moments(sample.velocity, fold))
-    return sums[..., 1:] * (sample.mass / (len(sample.position) * source.cell_volume))
+    return binned_headings(sample, Domain(**result.case["domain"]), fold)[..., 1:]
 
 
 def without_speed(

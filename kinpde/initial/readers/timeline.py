@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kinpde.domain.box import nearest_images
 from kinpde.errors import InputError, refuse
 from kinpde.initial.readers.frames import chosen_frame
 from kinpde.initial.readers.table import Chunk, Report, Table, joined, taken
@@ -210,7 +211,7 @@ def velocities(
     order = usable[np.lexsort((rows["index"][usable], rows["id"][usable]))]
     linked = (np.diff(rows["id"][order]) == 0)[:, None]
     steps, waits = np.diff(position[order], axis=0), np.diff(times[order])[:, None]
-    steps -= np.where(np.isfinite(periods), periods, 0) * np.rint(steps / periods)
+    steps = nearest_images(steps, periods)
     steps, waits = (np.pad(values * linked, [(1, 1), (0, 0)]) for values in (steps, waits))
     spans = waits[1:] + waits[:-1]
     if len(order):

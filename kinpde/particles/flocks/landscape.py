@@ -7,7 +7,7 @@ import numpy as np
 
 from kinpde.core.formula import names_in
 from kinpde.domain.box import Domain
-from kinpde.models.law import CROWD, Law
+from kinpde.models.law import CROWD, FORMULA_KEYS, Law
 
 _POINTS = 2**16  # at which a formula is examined
 _FEWEST_CELLS = 64
@@ -25,7 +25,7 @@ def feature_length(law: Law, domain: Domain, end: float) -> float:
     A range counts as at least half of the largest value, since a weak ripple matters little.
     """
     shortest, finest = math.inf, finest_grid(domain)
-    for key in ("rate", "sigma", "speed"):
+    for key in FORMULA_KEYS:
         formula = getattr(law, key)
         if not any(used := [name in names_in(formula) for name in domain.axes]):
             continue

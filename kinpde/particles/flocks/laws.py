@@ -18,7 +18,7 @@ from kinpde.compute.streams import normal_lanes, substream, uniform_lanes
 from kinpde.core.formula import names_in
 from kinpde.core.splitting import Clock, Operator, State, Variable, diagnostics
 from kinpde.errors import refuse
-from kinpde.models.law import CROWD, Law
+from kinpde.models.law import CROWD, FORMULA_KEYS, Law
 from kinpde.particles.box import Box
 from kinpde.particles.flocks.alignment import Vector, steered, vector_at, wander
 from kinpde.particles.flocks.open_ends import share_before_open_sides
@@ -27,7 +27,6 @@ from kinpde.particles.state import bin_particles
 
 _DEFAULT_STEP = 0.1  # of the time in which headings change
 _RUNAWAY = 1e6  # A speed that has grown by this factor counts as infinite.
-_TERMS = ("rate", "sigma", "speed")
 _PATCHES = 32  # of a side, over which the order of its reservoir is taken
 _BLOCK = 16384  # particles whose formulas stay in the cache
 
@@ -208,7 +207,7 @@ class FollowLaw(Operator):
         for first in range(0, state.count, _BLOCK):
             rows = slice(first, min(first + _BLOCK, state.count))
             crowd = state.crowd(rows, time)
-            for row, key in enumerate(_TERMS):
+            for row, key in enumerate(FORMULA_KEYS):
                 self._terms[row, rows] = values = law.value(key, crowd)
                 if key == "speed":
                     fastest = max(fastest, float(values.max()))
@@ -224,7 +223,7 @@ class FollowLaw(Operator):
             return
         rate, noise = np.sqrt(squares / max(1, count))
         for crowd in (beyond(time) for beyond in self._entering):
-            terms = [law.value(key, crowd, crowd["density"] > 0).max() for key in _TERMS]
+            terms = [law.value(key, crowd, crowd["density"] > 0).max() for key in FORMULA_KEYS]
             rate, noise, fastest = np.maximum([rate, noise, fastest], terms)
         turning = max(
             law.fold * rate,
