@@ -77,6 +77,11 @@ class Boundary:
         """The variables that `reservoir` depends on."""
         return frozenset()
 
+    @property
+    def _crowd_goes_on(self) -> bool:
+        """Whether a mean over the neighbours counts a crowd beyond this side."""
+        return not self.closed and self.rule != "empty"
+
     def reservoir(self, variables: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
         """The density and the unit heading (..., 3) of an equilibrium beyond the side."""
         raise NotImplementedError

@@ -75,7 +75,7 @@ def share_before_open_sides(
     """How much of each particle's ball lies this side of them. The crowd goes on beyond."""
     hidden: dict[int, Any] = {}
     for axis, high, side in domain.each_side():
-        if domain.wraps(axis) or side.closed or side.rule == "empty":
+        if not side._crowd_goes_on:
             continue
         depth = domain.upper[axis] - planes[axis] if high else planes[axis] - domain.lower[axis]
         cap, near = np.zeros(len(depth)), np.flatnonzero(depth < radius)
