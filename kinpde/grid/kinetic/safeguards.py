@@ -26,6 +26,9 @@ from kinpde.grid.field import GHOSTS, Field
 # Fourth differences of ρ and ρΩ, over ρ. Up to the first a cell takes the Cayley form alone, and
 # about the second it takes half of each form.
 _SMOOTH, _ROUGH = 0.01, 0.3
+# Strong shocks take none of that form. It reflects an entering stream into negative values, and
+# clipping those breaks the GCI, which moves the shock. The share is 0 from an excess of 1/√this on.
+_CUT_OFF = 0.1
 # Trust returns by this much a step. At once, it would flicker and leave ripples behind a shock.
 _RECOVERY = 0.1
 # Higher Hermite modes of a clipped cell may be this many times its mass.
@@ -105,17 +108,27 @@ def bound_flux(f: np.ndarray, survey: np.ndarray, shares: np.ndarray) -> bool:
 
 
 @inline
-def _fourth_differences(survey: np.ndarray, i: int, j: int, across: int, scale: Lanes) -> Lanes:
-    """Along a row, or else between rows that lie `across` apart."""
-    along, square = int(across == 0), splat(0.0)
+def _roughness(survey: np.ndarray, i: int, j: int, across: int, scale: Lanes) -> Lanes:
+    """Squared, along a row or else between rows that lie `across` apart.
+
+    The fourth difference vanishes in the middle of a shock, so the fourth power of the slope,
+    which is as small in smooth flow, is counted with it.
+    """
+    along = int(across == 0)
+    fourth_squared = splat(0.0)
+    slope_squared = splat(0.0)
     for moment in range(len(survey) - 1):
         plane = survey[moment]
-        near = load(plane, (i - across, j - along)) + load(plane, (i + across, j + along))
+        behind = load(plane, (i - across, j - along))
+        ahead = load(plane, (i + across, j + along))
         far = load(plane, (i - 2 * across, j - 2 * along))
         far += load(plane, (i + 2 * across, j + 2 * along))
-        difference = scale * fma(6.0, load(plane, (i, j)), fma(-4.0, near, far))
-        square = fma(difference, difference, square)
-    return square
+        fourth = scale * fma(6.0, load(plane, (i, j)), fma(-4.0, behind + ahead, far))
+        fourth_squared = fma(fourth, fourth, fourth_squared)
+        slope = 0.5 * scale * (ahead - behind)
+        slope_squared = fma(slope, slope, slope_squared)
+    steepness = slope_squared * slope_squared
+    return fma(steepness, steepness, fourth_squared)
 
 
 @inline
@@ -152,12 +165,13 @@ def _safeguard(
         i = lines[row]
         for j in range(GHOSTS, GHOSTS + columns, WIDTH):
             scale = 1.0 / (abs(load(survey, (0, i, j))) + 1e-300)
-            square = _fourth_differences(survey, i, j, 0, scale)
+            square = _roughness(survey, i, j, 0, scale)
             for axis in range(len(steps)):
-                square += _fourth_differences(survey, i, j, steps[axis], scale)
+                square += _roughness(survey, i, j, steps[axis], scale)
             excess = maximum(0.0, sqrt(square) - _SMOOTH) * (1 / _ROUGH)
             recovered = load(trust, (i, j)) + _RECOVERY
-            store(trust, (i, j), minimum(recovered, 1.0 / fma(excess, excess, 1.0)))
+            earned = (1 + _CUT_OFF) / fma(excess, excess, 1.0) - _CUT_OFF
+            store(trust, (i, j), minimum(recovered, maximum(0.0, earned)))
             allowed = share * _least_nearby(survey, i, j, steps)
             if any_lane(load(negative, (i, j)) > allowed):
                 store(allowance, 0, allowed)
