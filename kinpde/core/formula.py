@@ -11,6 +11,8 @@ import numpy as np
 from pydantic import PlainValidator
 
 from kinpde.core.code import PREFIX, Code
+from kinpde.core.derivatives import Dual, slope_of
+from kinpde.core.intervals import Interval, as_interval
 from kinpde.core.parser import Evaluate, Parser
 from kinpde.errors import refuse, suggest
 
@@ -91,16 +93,16 @@ def evaluate(
     variables: Mapping[str, Any],
     lowest: float = -math.inf,
     where: np.ndarray | None = None,
+    along: str = "",
 ) -> np.ndarray:
-    """A setting at some points, in the shape that its variables broadcast to.
+    """A setting or its derivative `along` a variable, in the shape that the variables broadcast to.
 
     A result that is not finite, or is below `lowest`, is refused with the place. Outside the mask
     `where` it becomes 0 instead.
     """
     if not isinstance(value, Formula):
-        return np.asarray(value, float)
-    with np.errstate(all="ignore"):
-        result = np.asarray(value._evaluate(variables))
+        return np.asarray(0.0 if along else value, float)
+    result = np.asarray(_result(value, variables, along))
     if result.dtype.kind not in "fiub":
         raise refuse(key, str(value), f"must give real numbers, not {result.dtype}")
     result = result.astype(float, copy=False)
@@ -123,6 +125,38 @@ def evaluate(
             key, str(value), f"is {found:.6g} at {at or 'the start'}; it must be {allowed}"
         )
     return result
+
+
+def _result(formula: Formula, variables: Mapping[str, Any], along: str) -> Any:
+    with np.errstate(all="ignore"):
+        if along:
+            return slope_of(formula._evaluate({**variables, along: Dual(variables[along], 1.0)}))
+        return formula._evaluate(variables)
+
+
+def is_function(value: Value | None) -> bool:
+    """Whether a value is a Python function, which may read data that change at any time."""
+    return isinstance(value, Formula) and value.startswith(PREFIX)
+
+
+def changes_in_time(*values: Value | None) -> bool:
+    """Whether any of these values must be worked out anew in each step."""
+    return "t" in names_in(*values) or any(map(is_function, values))
+
+
+def bound(value: Value, variables: Mapping[str, Any], along: str = "") -> Interval | None:
+    """Bounds on a value, or on its derivative `along` a variable, where variables are intervals.
+
+    A Python function that uses more than NumPy's elementary functions has none.
+    """
+    if not isinstance(value, Formula):
+        return as_interval(0.0 if along else value)
+    try:
+        return as_interval(_result(value, variables, along))
+    except Exception:
+        if is_function(value):
+            return None
+        raise
 
 
 def codes_in(table: Any, key: str = "") -> Iterator[tuple[str, Code]]:

@@ -26,6 +26,13 @@ def _erf(x: Any) -> Any:
     return special.erf(x)
 
 
+def _power(base: Any, exponent: Any) -> Any:
+    """The operator takes a short cut for squares, but gives complex roots of Python's numbers."""
+    if isinstance(base, int | float):
+        base = np.asarray(base)
+    return base**exponent
+
+
 _UNARY = (
     "sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arccosh arctanh exp expm1 log log1p "
     "log2 log10 sqrt cbrt square abs sign floor ceil round"
@@ -51,7 +58,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Div: np.divide,
     ast.FloorDiv: np.floor_divide,
     ast.Mod: np.mod,
-    ast.Pow: lambda base, exponent: np.asarray(base) ** exponent,  # Squares take a short cut.
+    ast.Pow: _power,
     ast.USub: np.negative,
     ast.UAdd: np.positive,
     ast.Lt: np.less,
