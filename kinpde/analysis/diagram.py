@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from kinpde.analysis.growth import analysed_run, stability_of
+from kinpde.analysis.growth import analysed_run, edge_of_the_scan, peaks_at_the_edge, stability_of
 from kinpde.case.plan import Run
 from kinpde.compute import threads
-from kinpde.errors import InputError
+from kinpde.errors import InputError, give_notice
 
 _LENGTHS = 10  # of wave vectors, in each of three directions
 _WORTH_PROCESSES = 200  # points
@@ -45,10 +45,12 @@ def phase_diagram(run: Run, axes: Mapping[str, Sequence[float]], k: Any, workers
     reasons = [item for item in found if isinstance(item, str)]
     if len(reasons) == len(found):
         raise InputError(reasons[0])
-    rows = np.array([[np.nan] * 4 if isinstance(item, str) else item for item in found])
-    rows = rows.reshape(*map(len, axes.values()), 4)
+    rows = np.array([[np.nan] * 5 if isinstance(item, str) else item for item in found])
+    rows = rows.reshape(*map(len, axes.values()), 5)
+    if at_the_edge := int(np.nansum(rows[..., 4])):
+        give_notice(run.label, f"at {at_the_edge} points {edge_of_the_scan()}")
     arrays = {key: np.array(values) for key, values in axes.items()}
-    return Diagram(arrays, rows[..., 0], rows[..., 1], rows[..., 2:], next(iter(reasons), ""))
+    return Diagram(arrays, rows[..., 0], rows[..., 1], rows[..., 2:4], next(iter(reasons), ""))
 
 
 def _point(table: dict[str, Any], k: Any, changes: dict[str, float]) -> list[float] | str:
@@ -58,4 +60,6 @@ def _point(table: dict[str, Any], k: Any, changes: dict[str, float]) -> list[flo
     except InputError as error:
         return str(error)
     fastest = found.growth.real.argmax()
-    return [found.order, found.growth[fastest].real, *np.r_[found.k[fastest], 0.0][:2]]
+    wave = np.r_[found.k[fastest], 0.0][:2]
+    at_the_edge = k is None and peaks_at_the_edge(found)
+    return [found.order, found.growth[fastest].real, *wave, at_the_edge]

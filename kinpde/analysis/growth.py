@@ -14,7 +14,7 @@ from kinpde.analysis.linear import Linearisation, can_be_isotropic, leading
 from kinpde.case.plan import Run, Source, load_case
 from kinpde.compute import threads
 from kinpde.core.formula import names_in
-from kinpde.errors import InputError, refuse
+from kinpde.errors import InputError, give_notice, refuse
 from kinpde.initial.start import unit_vectors
 from kinpde.models.alignment import Alignment
 from kinpde.models.closure import closure, refuse_without_closure
@@ -60,16 +60,36 @@ def stability(
 
     That is the most ordered one with the case's `initial.density` and `initial.angle`. A start with
     no angle means the isotropic one, if the law has it. `k` is a list of wave vectors, by default
-    along, oblique to and across the flux.
+    along, oblique to and across the flux. If the case has a run of this solver or with this label,
+    that run's settings count, such as its non-local flux.
     """
     run = analysed_run(case, solver, set)
     with threads.one_blas():
-        return stability_of(run, k)
+        found = stability_of(run, k)
+    if k is None and peaks_at_the_edge(found):
+        give_notice(run.label, edge_of_the_scan(float(np.hypot(*found.k[-1]))))
+    return found
+
+
+def edge_of_the_scan(largest: float | None = None) -> str:
+    """The notice for a growth that still rises at the shortest waves."""
+    place = f", |k| = {largest:.3g}" if largest else ""
+    return (
+        f"the fastest growth lies at the edge of the scan{place}, so shorter waves may grow faster "
+        "still; give larger k. If it has no peak, the model is ill-posed, and needs model.radius "
+        "with solver.nonlocal = true"
+    )
+
+
+def peaks_at_the_edge(found: Stability) -> bool:
+    """Whether the fastest of the default waves grows, and is the shortest in its direction."""
+    growth = found.growth.real.reshape(3, -1)
+    return bool(growth[:, -1].max() > max(growth[:, :-1].max(), _ROUND_OFF))
 
 
 def analysed_run(case: Source, solver: Source | None, changes: Mapping[str, Any] | None) -> Run:
     """A run of an alignment model whose law is the same everywhere and always."""
-    run, _ = load_case(case).single_run(solver, OwnCode().changes(changes))
+    run, _ = load_case(case).own_run(solver, OwnCode().changes(changes))
     model = run.problem.model
     if not isinstance(model, Alignment) or run.recipe.level not in ("kinetic", "macro"):
         raise InputError("this analysis needs an alignment model, and the solver kinetic or macro")

@@ -13,7 +13,7 @@ from kinpde.case.settings import Table, locate, overridden, read_table, shipped
 from kinpde.core.code import PREFIX
 from kinpde.core.formula import codes_in
 from kinpde.core.section import Section, dumped, validated
-from kinpde.errors import InputError, blaming, refuse, suggest
+from kinpde.errors import InputError, blaming, give_notice, refuse, suggest
 from kinpde.models.problem import Problem
 from kinpde.schemes import Recipe, all_recipe_keys, recipe_class
 
@@ -135,6 +135,34 @@ class Case:
             names = ", ".join(run.label for run in runs)
             raise InputError(f"{self.origin}: has several runs; give a solver, or one of {names}")
         return runs[0], endless
+
+    def own_run(self, solver: Source | None, changes: Mapping[str, Any]) -> tuple[Run, bool]:
+        """The same, but a solver's name means the case's run of it, with all that this run sets.
+
+        Of several such runs, only the solver keys that they all share are kept.
+        """
+        entries = self.table.get("run")
+        entries = [e for e in entries if isinstance(e, dict)] if isinstance(entries, list) else []
+        labelled = [e for e in entries if e.get("label", e.get("solver")) == solver]
+        found = labelled or [entry for entry in entries if entry.get("solver") == solver]
+        if not found:
+            return self.single_run(solver, changes)
+        if len(found) == 1:
+            return replace(self, table=self.table | {"run": found}).single_run(None, changes)
+        with blaming(self.origin):
+            sets = [_solver_keys(overridden({}, validated(RunEntry, e).set)) for e in found]
+        shared = {k: v for k, v in sets[0].items() if all(own.get(k) == v for own in sets)}
+        merged = [{"solver": solver, "set": {"solver": shared}}]
+        run, endless = replace(self, table=self.table | {"run": merged}).single_run(None, changes)
+        given = _solver_keys(overridden({}, changes))
+        if differing := sorted({key for own in sets for key in own} - {*shared, *given}):
+            labels = ", ".join(str(entry.get("label")) for entry in found)
+            give_notice(
+                run.label,
+                f"the case's runs of this solver differ in solver.{differing[0]}, so none of their "
+                f"values is used; give one of their labels as the solver: {labels}",
+            )
+        return run, endless
 
     def _is_study(self, solver: Source | None) -> bool:
         """Whether it runs as it stands, with no [time]."""

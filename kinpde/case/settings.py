@@ -112,6 +112,7 @@ def _assign(holder: Any, path: list[str], value: Any, key: str) -> None:
 def _plain(value: Any) -> Any:
     """Python objects as the types of TOML."""
     if isinstance(value, Section):
+        _refuse_own_behaviour(type(value))
         return dumped(value)
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
@@ -124,6 +125,19 @@ def _plain(value: Any) -> Any:
     if callable(value):
         return Code.of(value)
     return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _refuse_own_behaviour(kind: type[Section]) -> None:
+    """A case holds only the keys of an object, so a subclass's own methods would be lost."""
+    base = next(cls for cls in kind.__mro__ if cls.__module__.startswith("kinpde."))
+    for cls in kind.__mro__[: kind.__mro__.index(base)]:
+        for name in vars(cls):
+            if hasattr(base, name) and not name.startswith(("__", "model_", "_abc")):
+                raise InputError(
+                    f"{kind.__name__} overrides {base.__name__}.{name}, but a run takes only the "
+                    "keys of this object; write the change as a formula or a function in those "
+                    "keys, or as a kinpde.Operator"
+                )
 
 
 def flattened(table: Mapping[str, Any], prefix: str = "") -> Table:

@@ -32,7 +32,7 @@ def _command(args: argparse.Namespace) -> None:
     case, changes, ranks = load_case(args.case), parse_assignments(args.set), launched_ranks()
     runs, folder = [], Path(args.out or Path("results", case.name))
     if args.solver:
-        run, endless = case.single_run(args.solver, changes)
+        run, endless = case.own_run(args.solver, changes)
         if endless:
             raise InputError(f"{case.origin}: time.end is missing")
         runs.append(run)
