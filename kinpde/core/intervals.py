@@ -168,7 +168,9 @@ def _arctan2(y: Interval, x: Interval) -> Interval:
 
 def _floor_divide(a: Interval, b: Interval) -> Interval:
     """0.3 // 0.1 is 2 but floor(0.3/0.1) may be 3, so the corners are worked out themselves."""
-    corners = [np.floor_divide(top, bottom) for top in (a.low, a.high) for bottom in (b.low, b.high)]
+    corners = [
+        np.floor_divide(top, bottom) for top in (a.low, a.high) for bottom in (b.low, b.high)
+    ]
     return _unless(b.low * b.high > 0, _hull(*corners), Interval(-np.inf, np.inf))
 
 

@@ -13,6 +13,10 @@ from kinpde.errors import InputError
 Splitting = Literal["lie", "strang"]
 # Looks at a run, on all ranks together, and words a notice for each thing that is doubtful.
 Doubt = Callable[[], Iterable[str]]
+# For a time and an intended step, gives the longest step that is accurate. It may be infinite.
+StepLimit = Callable[[float, float], float]
+
+_WORTHWHILE_GROWTH = 1.1
 
 
 @dataclass
@@ -75,8 +79,16 @@ class State(ABC):
         """The mean and the peak density, roughly. All ranks call this together."""
         return 1.0, 1.0
 
+    def density_bound(self) -> float:
+        """The power of 2 above the peak density. It changes seldom, so it can key a cache."""
+        peak = self.density_scales()[1]
+        return 2.0 ** math.frexp(peak)[1] if 0 < peak < math.inf else 1.0
+
     def before_step(self, dt: float) -> None:  # noqa: B027
         """Take note that a step is about to begin."""
+
+    def disturb(self) -> None:  # noqa: B027
+        """Take note of a start, a new setting or an edit. All ranks call this together."""
 
     def before_edit(self) -> None:  # noqa: B027
         """Get ready for a user's code to read and write the state. All ranks call this together."""
@@ -135,7 +147,7 @@ class Solver:
     dt: float | None = None  # a chosen step, below the operators' limits
     doubts: list[Doubt] = field(default_factory=list)
     begin: Callable[[float], None] = lambda time: None  # looks at a new state, at its time
-    foresee: Callable[[float, float], float] | None = None  # may shorten a step from some time
+    limits: list[StepLimit] = field(default_factory=list)  # which may shorten a default step
     wrapped: bool = False  # whether a user's operators stand outermost
 
     @property
@@ -151,14 +163,18 @@ class Solver:
 
     def step(self, clock: Clock, target: float) -> None:
         """Take one of the equal steps that lead exactly to `target`."""
-        limit, recovered = self.max_dt, False
-        if self.foresee:
-            limit = min(limit, self.foresee(clock.time, min(limit, target - clock.time)))
-            recovered = limit > 2 * clock.dt
+        limit = self.max_dt
+        for longest in self.limits:
+            limit = min(limit, longest(clock.time, min(limit, target - clock.time)))
+        # Steps stay equal until much longer ones are allowed, or the last limit has lifted.
+        growth = _WORTHWHILE_GROWTH if limit == self.max_dt else 2
+        recovered = bool(self.limits) and limit > growth * clock.dt
         limit *= 1 + 1e-9  # Round-off in the times must not add a step.
+        needed = max(1, math.ceil((target - clock.time) / limit))
+        recovered = recovered and needed < clock.steps_left
         if clock.target != target or clock.steps_left == 0 or clock.dt > limit or recovered:
             clock.target = target
-            clock.steps_left = max(1, math.ceil((target - clock.time) / limit))
+            clock.steps_left = needed
             clock.dt = (target - clock.time) / clock.steps_left
         clock.steps_left -= 1
         self.state.before_step(clock.dt)

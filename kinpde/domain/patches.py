@@ -4,12 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kinpde.core.formula import bound, changes_in_time, evaluate
+from kinpde.core.intervals import Interval
 from kinpde.domain.boundaries.base import Boundary
 from kinpde.domain.box import Domain
+from kinpde.domain.probe import bisected, tiles
 
 # Points on a whole side with one or two varying axes. A changing side is sampled in every step.
 _STEADY_POINTS, _CHANGING_POINTS = (2**16, 2**20), (2**12, 2**16)
 _FEWEST_POINTS = 4  # along a patch
+_MOMENTS = 129  # at which a function without bounds is sampled
 
 
 class Means(NamedTuple):
@@ -30,7 +34,7 @@ class Patches:
         centres: dict[str, np.ndarray],
         widths: dict[str, float],
     ) -> None:
-        self._side, self._changes = side, "t" in side._names
+        self._side, self._changes = side, changes_in_time(*side._values)
         self._means: Means | None = None
         self._time = 0.0  # of those means; a step asks for the speed and the ghosts at one time
         lengths = dict(zip(domain.axes, domain.sides, strict=True))
@@ -58,3 +62,47 @@ class Patches:
             self._means = Means(density.mean(axis=-1), (share * density).sum(axis=-1), heading)
             self._time = time
         return self._means
+
+
+def density_history(
+    side: Boundary, domain: Domain, axis: int, high: bool, start: float, end: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Times that miss no pulse of a reservoir, and roughly its mean density over the side then."""
+    density = side._values[0]
+    place = (domain.upper if high else domain.lower)[axis]
+    boxes = tiles(domain, side._names - {domain.axes[axis]})
+    count = len(boxes[domain.axes[axis]].low)
+    boxes[domain.axes[axis]] = Interval(*np.full((2, count), place))
+
+    def bounds(times: Interval) -> Interval:
+        found = bound(density, boxes | {"t": times})
+        assert found is not None
+        return found.broadcast_to((len(times.low), count))
+
+    if bound(density, boxes | {"t": Interval([[start]], [[end]])}) is not None:
+        times, at_times = bisected(bounds, start, end, _uncertain_mass)
+        return times, _means(at_times)
+    times = np.linspace(start, end, _MOMENTS)
+    centres = {name: box.middle for name, box in boxes.items()}
+    nowhere = np.zeros((), bool)
+    means = [evaluate("", density, centres | {"t": t}, 0, nowhere).mean() for t in times]
+    return times, np.array(means)
+
+
+def mean_density(
+    side: Boundary, domain: Domain, axis: int, high: bool, start: float, end: float
+) -> float:
+    """The same, averaged over the time."""
+    times, densities = density_history(side, domain, axis, high, start, end)
+    return float(np.trapezoid(densities, times)) / (end - start)
+
+
+def _means(densities: Interval) -> np.ndarray:
+    return np.clip(np.nan_to_num(densities.high, posinf=0.0), 0, None).mean(axis=1)
+
+
+def _uncertain_mass(times: np.ndarray, on_pieces: Interval, at_times: Interval) -> np.ndarray:
+    """What each piece may add to the trapezoidal rule's sum, beyond a twentieth of that sum."""
+    means = _means(at_times)
+    gap = _means(on_pieces) - np.minimum(means[:-1], means[1:])
+    return gap * np.diff(times) - 0.05 * np.trapezoid(means, times)

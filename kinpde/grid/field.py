@@ -55,6 +55,9 @@ class Field:
         self._rules = [self._ghost_rule(axis) for axis in range(domain.ndim)]
         # Per axis, what fills the ghosts of sides that have no rule.
         self.beyond: list[list[Callable[[], None]]] = [[] for _ in self.cells]
+        # Those of them that let no mass pass, and the mirrors, have the last word in the corners.
+        self.closed_sides: list[Callable[[], None]] = []
+        self._mirror_rules = [self._ghost_rule(axis, "mirror") for axis in range(domain.ndim - 1)]
 
     def companion(self, mirrors: list[Mirror] | None = None, unruled: Rule = "extend") -> "Field":
         """Another field on the same cells, by default of one number each."""
@@ -147,12 +150,21 @@ class Field:
         return self.halo.in_parts(self._padded())
 
     def _fill_sides(self) -> None:
+        """A closed side leaks unless its ghosts, corners included, answer the cells inside it."""
         for axis, rule in enumerate(self._rules):
-            shape = len(self.data), -1, self._shape[axis], self.strides[axis + 1]
-            work = 1.5 * self.data.size * len(rule[0]) / self._shape[axis]
-            threads.share(_copy_ghosts, len(self.data), work, self.data.reshape(shape), *rule)
+            self._apply_rule(axis, rule)
             for fill in self.beyond[axis]:
                 fill()
+        if any(self.beyond[1:]):
+            for fill in self.closed_sides:
+                fill()
+            for axis, rule in enumerate(self._mirror_rules):
+                self._apply_rule(axis, rule)
+
+    def _apply_rule(self, axis: int, rule: tuple[np.ndarray, ...]) -> None:
+        shape = len(self.data), -1, self._shape[axis], self.strides[axis + 1]
+        work = 1.5 * self.data.size * len(rule[0]) / self._shape[axis]
+        threads.share(_copy_ghosts, len(self.data), work, self.data.reshape(shape), *rule)
 
     def locate_nonfinite(self, data: np.ndarray) -> str | None:
         """The first cell that holds NaN or infinity in an array that is laid out as `data`."""
@@ -168,12 +180,15 @@ class Field:
         place = ", ".join(f"{name} = {values.flat[i]:.6g}" for (name, values), i in centres)
         return f"the cell at {place}" if place else "the homogeneous distribution"
 
-    def _ghost_rule(self, axis: int) -> tuple[np.ndarray, ...]:
+    def _ghost_rule(self, axis: int, only: Rule | None = None) -> tuple[np.ndarray, ...]:
         """Each ghost line's index, its source line, and per component the partner and sign."""
         count, (low, high) = self.cells[axis], self.halo.shared[axis]
         ghosts = np.r_[-GHOSTS:0, count : self._shape[axis] - GHOSTS]
         ghosts = ghosts[np.where(ghosts < 0, not low, (not high) | (ghosts >= count + GHOSTS))]
         rules = np.where(ghosts < 0, *(end.rule or self._unruled for end in self.domain.ends(axis)))
+        if only:
+            ghosts = ghosts[rules == only]
+            rules = rules[rules == only]
         flipped = (ghosts // count % 2 == 1) & (rules == "mirror")
         folded = np.where(flipped, count - 1 - ghosts % count, ghosts % count)
         sources = np.where(

@@ -26,8 +26,10 @@ class OwnSide:
         depth = np.minimum(layers, count - 1)
         self._inside = GHOSTS + (count - 1 - depth if high else depth)
         self._ghosts = GHOSTS + (count + layers if high else -1 - layers)
+        # A user's side sees the ghosts of earlier axes only. A diffuse one closes all its corners.
+        last = domain.ndim if boundary.name == "diffuse" else axis
         self._along = [
-            slice(None) if other <= axis else slice(GHOSTS, -GHOSTS) for other in range(domain.ndim)
+            slice(None) if other <= last else slice(GHOSTS, -GHOSTS) for other in range(domain.ndim)
         ]
         place = (domain.upper if high else domain.lower)[axis]
         lines = {}

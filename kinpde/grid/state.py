@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from kinpde.core.splitting import State, Variable, diagnostics
+from kinpde.grid.feedback import Feedback
 from kinpde.grid.field import Field
 from kinpde.grid.sides import OwnSide
 
@@ -39,6 +40,9 @@ class GridState(State):
             if not boundary.rule and field.at_boundary(axis)[high]:
                 field.beyond[axis].append(side := OwnSide(self, axis, high, boundary))
                 self.inflows += [side] * boundary.feeds
+                if boundary.name == "diffuse":
+                    field.closed_sides.append(side)
+        self.feedback = Feedback(self)
 
     def equilibrium(self, density: np.ndarray, heading: np.ndarray, **place: Any) -> np.ndarray:
         """The field's values (..., value) at rest about unit headings (..., component)."""
@@ -121,6 +125,7 @@ class GridState(State):
             "field": self._variable(self.field.interior, "value"),
             "outflow": Variable((), self.total("outflow")),
             "added": Variable((), self.added),
+            "feedback": Variable(("entry",), self.feedback.record.values),
             "initial_mass": Variable((), self.initial_mass),
         }
 

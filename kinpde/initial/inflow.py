@@ -1,12 +1,13 @@
 """Particles that enter through a side with an equilibrium beyond it."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from kinpde.domain.boundaries.base import Boundary
-from kinpde.domain.patches import Patches
+from kinpde.domain.patches import Patches, density_history
 from kinpde.errors import InputError
 from kinpde.initial.to_particles import headings_about
 from kinpde.models.alignment import Alignment
@@ -16,7 +17,6 @@ from kinpde.particles.box import Box
 from kinpde.particles.flocks.state import Flock, as_planes
 
 _PATCHES = 1024  # into which a side is cut
-_MOMENTS = 2049  # at which a changing inflow is examined
 _MOST_ENTERING = 1e7  # in a step
 
 
@@ -38,12 +38,20 @@ class InflowFeed:
         self._places = dict(zip(domain.axes, self._centres, strict=False))
         widths = {domain.axes[other]: self._patch[other] for other in along}
         self._patches = Patches(side, domain, self._places, widths)
+        self._history = partial(density_history, side, domain, axis, high)
+        self._crossing = domain.sides[axis]  # the time that this takes at unit speed
 
     def peak_density(self, end: float) -> float:
-        """The largest mean over the side, up to this time."""
-        times = np.linspace(0, end, _MOMENTS if "t" in self._side._names else 1)
-        rough = [self._side.reservoir(self._places | {"t": time})[0].mean() for time in times]
-        return float(self._patches.at(times[np.argmax(rough)]).density.mean())
+        """The mean density that this side can give the box by some time.
+
+        That is the reservoir's largest, unless it comes in pulses too brief to fill the box.
+        """
+        if "t" not in self._side._names:
+            return float(self._patches.at(0.0).density.mean())
+        times, densities = self._history(0.0, end)
+        peak = float(self._patches.at(times[densities.argmax()]).density.mean())
+        crossing = min(end, self._crossing)
+        return min(peak, float(np.trapezoid(densities, times)) / crossing)
 
     def crowd(self, time: float) -> dict[str, Any]:
         """The variables of the law's formulas, for each patch."""

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from kinpde.core.formula import AXES, evaluate, formula_in, names_in
+from kinpde.core.formula import AXES, changes_in_time, evaluate, formula_in, names_in
 from kinpde.core.section import NonNegative, Positive, Real, Section
 from kinpde.domain.box import Domain, with_cells
 
@@ -19,7 +19,7 @@ class Potential(Section):
 
     @property
     def changes(self) -> bool:
-        """Whether V depends on time."""
+        """Whether V may differ from one step to the next."""
         return False
 
     def force(self, points: np.ndarray, domain: Domain, time: float) -> np.ndarray:
@@ -58,7 +58,7 @@ class FormulaPotential(Potential):
 
     @property
     def changes(self) -> bool:
-        return "t" in names_in(self.value)
+        return changes_in_time(self.value)
 
     def _at(self, points: np.ndarray, time: float) -> np.ndarray:
         variables = dict(zip(AXES, points, strict=False)) | {"t": time}

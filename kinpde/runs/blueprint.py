@@ -23,8 +23,8 @@ from kinpde.initial.readers.table import Report
 from kinpde.initial.sources import digest_of, load_start
 from kinpde.initial.start import Fields, Sample, Start
 from kinpde.models.initial import File, Function
-from kinpde.runs.coarseness import coarseness
-from kinpde.runs.foresight import foresight
+from kinpde.runs.coarseness import Coarseness
+from kinpde.runs.foresight import GivenStep, foresight
 from kinpde.runs.own_code import OwnCode
 from kinpde.schemes import Setting
 
@@ -138,13 +138,18 @@ class Blueprint:
             solver = recipe.build(Setting(problem, start, self.ranks, self.own.pair_force))
             if potential := getattr(problem.model, "potential", None):
                 solver.doubts.append(partial(iter, list(potential.doubts(problem.domain))))
-            solver.doubts.append(partial(iter, coarseness(problem, recipe, blank)))
+            solver.doubts.append(partial(iter, recipe.idle_notices(problem)))
+            coarseness = Coarseness(problem, recipe, solver.state, blank)
+            solver.doubts.append(lambda: coarseness(solver.state.now))
             solver.doubts.append(partial(iter, self.report.notices))
-            if not getattr(recipe, "dt", None):
-                solver.foresee = foresight(problem, solver.state)
+            solver.limits += foresight(problem, solver.state)
+            if getattr(recipe, "dt", None) and solver.limits:
+                solver.limits = [given := GivenStep(solver.limits)]
+                solver.doubts.append(given.doubts)
             solver.join([OwnOperator(own) for own in self.own.operators])
             if not blank:
                 solver.begin(0.0)
+                solver.state.disturb()
                 require_in_reach("time.end", problem.frames()[-1], solver)
         return solver
 

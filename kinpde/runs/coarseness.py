@@ -2,97 +2,161 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, TypeGuard
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
-from kinpde.core.formula import Formula, evaluate, names_in
+from kinpde.core.formula import Formula, bound, evaluate, is_function, names_in
+from kinpde.core.intervals import Interval
+from kinpde.core.splitting import State
 from kinpde.domain.box import Domain
 from kinpde.domain.detail import detail_of
+from kinpde.domain.probe import situations, window_of
 from kinpde.models.initial import Formulas
-from kinpde.models.law import FORMULA_KEYS
-from kinpde.models.potentials import FormulaPotential, Potential, WallPotential
+from kinpde.models.law import CROWD, FORMULA_KEYS
+from kinpde.models.potentials import FormulaPotential, WallPotential
 from kinpde.models.problem import Problem
 from kinpde.particles.flocks.landscape import finest_grid
 from kinpde.schemes import Recipe
 
 _MASS_ERROR = 0.05
 _ANYWHERE = np.zeros((), bool)  # Between the centres, a formula may be undefined.
-_CROWD = {"density": np.float64(1), "flux": np.float64(0.5), "t": np.float64(0)}
 _REMEDY = "raise domain.cells"
 
 
-def coarseness(problem: Problem, recipe: Recipe, blank: bool) -> list[str]:
-    """A `blank` solver has no start. Particles feel the cells only through their default step."""
-    if recipe.level != "particle":
-        return [*_model_doubts(problem), *(() if blank else _start_doubts(problem))]
-    if getattr(recipe, "dt", None):
+class _Landscape(NamedTuple):
+    """A formula in place, or its derivative `along` an axis."""
+
+    what: str
+    formula: Formula
+    along: str = ""
+
+
+class Coarseness:
+    """Calling it gives the notices for all times so far. All ranks call it together.
+
+    A `blank` solver has no start. Particles feel the cells only through their default step.
+    """
+
+    def __init__(self, problem: Problem, recipe: Recipe, state: State, blank: bool) -> None:
+        self._state = state
+        self._domain = problem.domain
+        self._landscapes = _law_landscapes(problem)
+        self._notices: list[str] = []
+        self._examined: set[tuple[_Landscape, tuple[float, float], float]] = set()
+        if recipe.level != "particle":
+            self._landscapes += _force_landscapes(problem)
+            self._notices += _wall_doubts(problem)
+            self._notices += () if blank else _start_doubts(problem)
+        elif getattr(recipe, "dt", None):
+            self._landscapes = []
+        else:
+            self._domain = finest_grid(problem.domain)
+
+    def __call__(self, time: float) -> list[str]:
+        feels_crowd = any(landscape.formula.names & CROWD for landscape in self._landscapes)
+        peak = self._state.density_bound() if feels_crowd else 1.0
+        for landscape in self._landscapes:
+            names = landscape.formula.names
+            for window in _windows_until(time if "t" in names else 0.0):
+                task = landscape, window, peak if names & CROWD else 1.0
+                if task not in self._examined and self._is_too_fine(*task):
+                    self._notices.append(_too_fine(landscape.what))
+                self._examined.add(task)
+        return self._notices
+
+    def _is_too_fine(self, landscape: _Landscape, window: tuple[float, float], peak: float) -> bool:
+        _, formula, along = landscape
+        for situation in situations(formula, self._domain, window, peak, along):
+            values = partial(_values, formula, situation, along)
+            bounds = partial(_bounds, formula, situation, along)
+            if detail_of(values, formula.names, self._domain, bounds).lost:
+                return True
+        return False
+
+
+def _windows_until(time: float) -> Iterator[tuple[float, float]]:
+    window = window_of(0.0)
+    yield window
+    while window[1] < time:
+        window = window_of(window[1])
+        yield window
+
+
+def _law_landscapes(problem: Problem) -> list[_Landscape]:
+    law = getattr(problem.model, "law", None)
+    values = {key: getattr(law, key) for key in FORMULA_KEYS if law}
+    return [
+        _Landscape(f"model.{key}", value)
+        for key, value in values.items()
+        if _is_text(value) and value.names & {*problem.domain.axes}
+    ]
+
+
+def _force_landscapes(problem: Problem) -> list[_Landscape]:
+    potential = getattr(problem.model, "potential", None)
+    if not (isinstance(potential, FormulaPotential) and _is_text(potential.value)):
         return []
-    return list(_law_doubts(problem, finest_grid(problem.domain)))
+    axes = [name for name in problem.domain.axes if name in names_in(potential.value)]
+    return [_Landscape("the force of model.potential", potential.value, name) for name in axes]
+
+
+def _wall_doubts(problem: Problem) -> Iterator[str]:
+    potential = getattr(problem.model, "potential", None)
+    if isinstance(potential, WallPotential) and potential.range < max(problem.domain.spacing):
+        yield f"model.potential.range is shorter than a cell; {_REMEDY}"
 
 
 def _start_doubts(problem: Problem) -> Iterator[str]:
     """Of the initial formulas."""
-    initial, domain = problem.initial, problem.domain
     for key in ("density", "f", "angle", "elevation", "concentration"):
-        formula = getattr(initial, key) if isinstance(initial, Formulas) else None
+        formula = getattr(problem.initial, key) if isinstance(problem.initial, Formulas) else None
         if not _is_text(formula) or "v" in formula.names:
             continue
-        for view in {"angle": (_cosine, _sine), "f": (_density_of,)}.get(key, (_values,)):
-            lost, share = detail_of(partial(view, formula), formula.names, domain)
-            if key in ("density", "f") and abs(share - 1) > _MASS_ERROR:
-                yield f"the cell centres hold {share:.0%} of the mass of initial.{key}; {_REMEDY}"
-            elif lost:
-                yield _too_fine(f"initial.{key}")
+        yield from _start_doubt(key, formula, problem.domain)
 
 
-def _law_doubts(problem: Problem, domain: Domain) -> Iterator[str]:
-    """Of the law at time zero, on the cells of this domain."""
-    law = getattr(problem.model, "law", None)
-    for key in FORMULA_KEYS if law else ():
-        value = getattr(law, key)
-        if _is_text(value) and detail_of(partial(_values, value), value.names, domain).lost:
-            yield _too_fine(f"model.{key}")
-
-
-def _model_doubts(problem: Problem) -> Iterator[str]:
-    """Of the law and the potential, at time zero."""
-    potential, domain = getattr(problem.model, "potential", None), problem.domain
-    yield from _law_doubts(problem, domain)
-    if isinstance(potential, WallPotential) and potential.range < max(domain.spacing):
-        yield f"model.potential.range is shorter than a cell; {_REMEDY}"
-    if isinstance(potential, FormulaPotential):
-        names = names_in(potential.value)
-        forces = (partial(_force, potential, domain, axis) for axis in range(domain.ndim))
-        if any(detail_of(force, names, domain).lost for force in forces):
-            yield _too_fine("the force of model.potential")
+def _start_doubt(key: str, formula: Formula, domain: Domain) -> Iterator[str]:
+    plain = partial(_values, formula, {}, "")
+    if key == "angle":
+        details = [
+            detail_of(lambda at, wave=wave: wave(plain(at)), formula.names, domain)  # type: ignore[misc]
+            for wave in (np.cos, np.sin)
+        ]
+    elif key == "f":
+        details = [detail_of(partial(_density_of, formula), formula.names, domain)]
+    else:
+        details = [detail_of(plain, formula.names, domain, partial(_bounds, formula, {}, ""))]
+    for lost, share in details:
+        if key in ("density", "f") and abs(share - 1) > _MASS_ERROR:
+            yield f"the cell centres hold {share:.0%} of the mass of initial.{key}; {_REMEDY}"
+        elif lost:
+            yield _too_fine(f"initial.{key}")
 
 
 def _is_text(value: Any) -> TypeGuard[Formula]:
     """A Python function may hold data on the cells, so it is asked for no other points."""
-    return isinstance(value, Formula) and not value.thing
+    return isinstance(value, Formula) and not is_function(value)
 
 
 def _too_fine(what: str) -> str:
     return f"{what} has a peak or a dip that is narrower than a cell; {_REMEDY}"
 
 
-def _values(value: Any, variables: dict[str, Any]) -> np.ndarray:
-    return evaluate("", value, variables | _CROWD, where=_ANYWHERE)
+def _values(
+    formula: Formula, situation: dict[str, Any], along: str, places: dict[str, np.ndarray]
+) -> np.ndarray:
+    return evaluate("", formula, places | situation, where=_ANYWHERE, along=along)
 
 
-def _cosine(angle: Any, variables: dict[str, Any]) -> np.ndarray:
-    return np.cos(_values(angle, variables))
+def _bounds(
+    formula: Formula, situation: dict[str, Any], along: str, boxes: dict[str, Interval]
+) -> Interval:
+    found = bound(formula, boxes | situation, along)
+    assert found is not None
+    return found
 
 
-def _sine(angle: Any, variables: dict[str, Any]) -> np.ndarray:
-    return np.sin(_values(angle, variables))
-
-
-def _density_of(f: Any, variables: dict[str, Any]) -> Any:
+def _density_of(f: Formula, places: dict[str, np.ndarray]) -> Any:
     """Up to a factor, and roughly: the centres and the finer points share these angles."""
-    return sum(_values(f, variables | {"theta": np.float64(a)}) for a in np.arange(16) * np.pi / 8)
-
-
-def _force(potential: Potential, domain: Domain, axis: int, at: dict[str, Any]) -> np.ndarray:
-    return potential.force(np.array(np.broadcast_arrays(*at.values())), domain, 0.0)[axis]
+    return sum(_values(f, {"theta": angle}, "", places) for angle in np.arange(16) * np.pi / 8)

@@ -1,130 +1,232 @@
 """Steps that are short enough to follow a law, a potential or an inflow that changes in time.
 
 The limits of stability see only the present, so they would step over a pulse or a quick cycle.
+Here each such term is bounded over the whole step and the whole box, by interval arithmetic.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from kinpde.core.formula import Value, codes_in, evaluate, names_in
-from kinpde.core.splitting import State
-from kinpde.domain.boundaries.base import Boundary
+from kinpde.core.formula import Value, bound, evaluate, names_in
+from kinpde.core.intervals import Interval
+from kinpde.core.splitting import State, StepLimit
 from kinpde.domain.box import Domain, with_cells
+from kinpde.domain.patches import mean_density
+from kinpde.domain.probe import tiles
 from kinpde.models.alignment import Alignment
 from kinpde.models.law import CROWD
 from kinpde.models.potentials import FormulaPotential
 from kinpde.models.problem import Problem
 
 _LARGEST_EFFECT = 0.01  # of a term's change within one step
-_MOST_HALVINGS = 12
+_MOST_HALVINGS = 40
+_FAR_TOO_LONG = 0.1  # the needed step over the given one
 _LARGEST_TURN = 0.5  # by a force, in one step
 _INFLOW_CELLS = 2  # over which an error in the entering mass soon spreads
-_PLACES = 256
-# Shares of a step, too uneven to fall in time with a cycle
-_MOMENTS = np.r_[0, np.arange(1, 32) * (math.sqrt(5) - 1) / 2 % 1, 1][:, None]
-# For each place: its shares of the box's sides, of the peak density, and its polarisation
-_SHARES = np.outer(np.sqrt([2, 3, 7, 11, 13]), np.arange(1, _PLACES + 1)) % 1
+_POINTS = 256
+# Shares of a step at which a function without bounds is sampled, too uneven to match a cycle
+_MOMENTS = np.r_[0, np.arange(1, 32) * (math.sqrt(5) - 1) / 2 % 1, 1]
+# For each point: its shares of the box's sides, of the peak density, and its polarisation
+_SHARES = np.outer(np.sqrt([2, 3, 7, 11, 13]), np.arange(1, 2 * _POINTS + 1)) % 1
 
 
-class Crowd(NamedTuple):
-    """The present densities."""
+class Variation(NamedTuple):
+    """For each place: a value's largest `size` within a step, and by how much it can `change`."""
 
-    mean: float = 1.0
-    peak: float = 1.0
+    size: np.ndarray
+    change: np.ndarray
 
 
-class Term(NamedTuple):
-    """`parts` act together, and each gives values (moment, place) at some times.
+class Probe:
+    """Follows a value, or its derivative `along` an axis, at points and on boxes that tile space.
 
-    `unit` is the product of value and time that has an effect of 1.
+    A pulse between the points still changes the bounds on its box. `fixed` coordinates place the
+    probe on a side.
     """
 
-    parts: list[Callable[[np.ndarray, Crowd], np.ndarray]]
-    unit: float
+    def __init__(
+        self,
+        value: Value,
+        domain: Domain,
+        names: frozenset[str],
+        along: str = "",
+        fixed: dict[str, float] | None = None,
+    ) -> None:
+        self._value = value
+        self._along = along
+        self._sides = dict(zip(domain.axes, domain.sides, strict=True))
+        fixed = fixed or {}
+        names = names - fixed.keys()
+        count = _POINTS if names & {*domain.axes, *CROWD} else 0
+        self._places: dict[str, Any] = {}
+        for axis, (name, box) in enumerate(tiles(domain, names).items()):
+            points = domain.lower[axis] + domain.sides[axis] * _SHARES[axis, :count]
+            self._places[name] = Interval(np.r_[points, box.low], np.r_[points, box.high])
+        self._count = max((len(box.low) for box in self._places.values()), default=count + 1)
+        for name, place in fixed.items():
+            self._places[name] = Interval(*np.full((2, self._count), place))
+
+    def variation(self, time: float, dt: float, peak: float) -> Variation:
+        """Between `time` and `time + dt`, in crowds up to the `peak` density."""
+        density = peak * _SHARES[3, : self._count] ** 2  # Most agents may live far below the peak.
+        crowd = {"density": density, "flux": density * _SHARES[4, : self._count]}
+        # The rows are the whole step, its start and its end.
+        times = Interval([[time], [time], [time + dt]], [[time + dt], [time], [time + dt]])
+        found = bound(self._value, self._places | crowd | {"t": times}, self._along)
+        if found is None or found.low.shape not in ((), *self._shapes()):
+            return self._sampled(time + dt * _MOMENTS, crowd)
+        found = found.broadcast_to((3, self._count))
+        ends = found[1:]
+        with np.errstate(invalid="ignore"):
+            change = np.maximum(found.high[0] - ends.high, ends.low - found.low[0]).max(axis=0)
+        # Where bounds say nothing even at an instant, the nearby points must speak.
+        known = np.isfinite([ends.low, ends.high]).all(axis=(0, 1))
+        size = np.maximum(np.abs(found.low[0]), np.abs(found.high[0]))
+        size = np.nan_to_num(size, posinf=0.0)
+        return Variation(size * known, np.where(known, np.nan_to_num(change), 0.0))
+
+    def _shapes(self) -> list[tuple[int, ...]]:
+        return [(self._count,), (3, 1), (3, self._count)]
+
+    def _sampled(self, times: Iterable[float], crowd: dict[str, np.ndarray]) -> Variation:
+        points = {name: box.middle for name, box in self._places.items()} | crowd
+        values = np.array([self._at(points | {"t": time}) for time in times])
+        return Variation(np.abs(values).max(axis=0), np.ptp(values, axis=0))
+
+    def _at(self, variables: dict[str, Any]) -> np.ndarray:
+        value = partial(evaluate, "", self._value, where=np.zeros((), bool))
+        found = value(variables)
+        if self._along:
+            shift = 1e-4 * self._sides[self._along]
+            shifted = value(variables | {self._along: variables[self._along] + shift})
+            found = (shifted - found) / shift
+        return np.broadcast_to(found, self._count)
 
 
-def foresight(problem: Problem, state: State) -> Callable[[float, float], float] | None:
-    """For a time and an intended step, a shorter step or infinity. None if nothing changes."""
-    model, domain = problem.model, problem.domain
-    if not isinstance(model, Alignment):
-        return None
-    places = np.array(domain.lower)[:, None] + np.diag(domain.sides) @ _SHARES[: domain.ndim]
-    groups: list[tuple[tuple[Value, ...], float]] = []
+def _is_followed(variation: Variation, dt: float, unit: float) -> bool:
+    """`unit` is the product of value and time that has an effect of 1.
+
+    Where a term is stiff, its change counts against its own size.
+    """
+    allowed = _LARGEST_EFFECT * (unit + dt * variation.size)
+    return bool(np.all(dt * variation.change <= allowed))
+
+
+class Term:
+    """Values that act together, as the rate, the noise and the tumbling do."""
+
+    def __init__(self, values: Sequence[Value], domain: Domain, unit: float, along: str = ""):
+        names = names_in(*values)
+        self.feels_crowd = bool(names & CROWD)
+        self._probes = [Probe(value, domain, names, along) for value in values]
+        self._unit = unit
+
+    def follows(self, time: float, dt: float, mean: float, peak: float) -> bool:
+        """Whether a step is short enough, in a crowd of this mean and peak density."""
+        parts = [probe.variation(time, dt, peak) for probe in self._probes]
+        size = sum(part.size for part in parts)
+        change = sum(part.change for part in parts)
+        return _is_followed(Variation(np.asarray(size), np.asarray(change)), dt, self._unit)
+
+
+class InflowTerm:
+    """The mass that enters, against what the box holds or is about to."""
+
+    feels_crowd = True
+
+    def __init__(self, domain: Domain, axis: int, high: bool) -> None:
+        side = domain.ends(axis)[high]
+        self._mean_density = partial(mean_density, side, domain, axis, high)
+        self._crossing = domain.sides[axis]
+        self._length = _INFLOW_CELLS * domain.spacing[axis]
+        self._expected: dict[int, float] = {}
+        fixed = {domain.axes[axis]: (domain.upper if high else domain.lower)[axis]}
+        probes = [Probe(value, domain, side._names, fixed=fixed) for value in side._values]
+        self._density, *self._angles = probes
+
+    def follows(self, time: float, dt: float, mean: float, peak: float) -> bool:
+        """Whether a step is short enough, in a crowd of this mean and peak density."""
+        size, change = self._density.variation(time, dt, peak)
+        for angle in self._angles:
+            change = change + size * np.minimum(2.0, angle.variation(time, dt, peak).change)
+        held = max(mean, self._about_to_enter(int(time / self._crossing)))
+        return _is_followed(Variation(size, change), dt, self._length * held)
+
+    def _about_to_enter(self, crossings: int) -> float:
+        """The reservoir's mean density over this and the next time of crossing the box."""
+        if crossings not in self._expected:
+            start = crossings * self._crossing
+            self._expected = {crossings: self._mean_density(start, start + 2 * self._crossing)}
+        return self._expected[crossings]
+
+
+class GivenStep:
+    """A step that the user has chosen stands, but gets a notice where it is far too long."""
+
+    def __init__(self, limits: list[StepLimit]) -> None:
+        self._limits = limits
+        self._notices: list[str] = []
+
+    def __call__(self, time: float, dt: float) -> float:
+        if not self._notices:
+            longest = min(limit(time, dt) for limit in self._limits)
+            if longest < _FAR_TOO_LONG * dt:
+                self._notices.append(
+                    f"solver.dt steps over a quick change near t = {time:.3g}, which needs steps "
+                    f"of {longest:.2g}; leave it out, and the steps will follow the change"
+                )
+        return math.inf
+
+    def doubts(self) -> list[str]:
+        """The notice, if there is one."""
+        return self._notices
+
+
+def _terms(model: Alignment, domain: Domain) -> list[Term | InflowTerm]:
+    terms: list[Term | InflowTerm] = []
     if law := model.law:
-        groups = [((law.rate, law.sigma, law.tumble), model.epsilon)]
-        groups += [((law.speed,), min(domain.spacing))] if domain.ndim else []
-    terms: list[Term] = []
-    feels_crowd, force_at = False, None
-    for values, unit in groups:
-        if "t" in names_in(*values):
-            terms += [Term([partial(_sampled, value, domain, places) for value in values], unit)]
-            feels_crowd |= bool(names_in(*values) & CROWD)
+        if "t" in law.turning_names:
+            # A jump in a stiff law is located no more closely than the flight needs.
+            unit = max(model.epsilon, 1e-3 * min(domain.spacing, default=1.0))
+            terms.append(Term([law.rate, law.sigma, law.tumble], domain, unit))
+        if "t" in names_in(law.speed) and domain.ndim:
+            terms.append(Term([law.speed], domain, min(domain.spacing)))
     for axis, high, side in domain.each_side():
         if "t" in side._names:
-            ends = places.copy()
-            ends[axis] = (domain.upper if high else domain.lower)[axis]
-            ends = ends if side._names & set(domain.axes) else ends[:, :1]
-            variables = dict(zip(domain.axes, ends, strict=True))
-            unit = _INFLOW_CELLS * domain.spacing[axis]
-            terms += [Term([partial(_entering, side, variables)], unit)]
-            feels_crowd = True
-    if isinstance(potential := model.potential, FormulaPotential) and potential.changes:
-        force = partial(_force, potential.value, domain, places)
-        terms += [Term([partial(force, axis)], 1) for axis in range(domain.ndim)]
-        force_at = partial(potential.force, np.array(with_cells(domain, 4096).points()), domain)
-
-    def longest(time: float, dt: float) -> float:
-        crowd = Crowd(*state.density_scales()) if feels_crowd else Crowd()
-        steepest = np.abs(force_at(time)).max() if force_at else 0.0
-        for halvings in range(_MOST_HALVINGS):
-            step = dt / 2**halvings
-            gentle = step * steepest <= _LARGEST_TURN
-            if gentle and all(_follows(term, crowd, time, step) for term in terms):
-                return step if halvings else math.inf
-        return dt / 2**_MOST_HALVINGS
-
-    return longest if terms else None
+            terms.append(InflowTerm(domain, axis, high))
+    if isinstance(model.potential, FormulaPotential):
+        names = names_in(model.potential.value)
+        for name in sorted(names & {*domain.axes}) if "t" in names else ():
+            terms.append(Term([model.potential.value], domain, 1.0, along=name))
+    return terms
 
 
-def _sampled(
-    value: Value, domain: Domain, points: np.ndarray, times: np.ndarray, crowd: Crowd
-) -> np.ndarray:
-    if getattr(value, "thing", None) and times.ndim:  # A Python function expects one time.
-        rows = (_sampled(value, domain, points, time, crowd) for time in times.ravel())
-        return np.array([np.broadcast_to(row, points.shape[1:]) for row in rows])
-    density = crowd.peak * _SHARES[3] ** 2  # Most agents may live far below the peak.
-    variables = {"density": density, "flux": density * _SHARES[4], "t": times}
-    variables |= zip(domain.axes, points, strict=True)
-    return evaluate("", value, variables, where=np.zeros((), bool))
+def foresight(problem: Problem, state: State) -> list[StepLimit]:
+    """The limits on a default step from the settings that change in time."""
+    model = problem.model
+    domain = problem.domain
+    if not isinstance(model, Alignment):
+        return []
+    limits: list[StepLimit] = []
+    if isinstance(model.potential, FormulaPotential) and model.potential.changes:
+        points = np.array(with_cells(domain, 4096).points())
+        force = partial(model.potential.force, points, domain)
+        limits.append(lambda time, dt: _LARGEST_TURN / (np.abs(force(time)).max() or 1e-300))
+    if terms := _terms(model, domain):
+        limits.append(partial(_longest_step, terms, state))
+    return limits
 
 
-def _force(
-    value: Value, domain: Domain, points: np.ndarray, axis: int, times: np.ndarray, crowd: Crowd
-) -> np.ndarray:
-    shift = 1e-4 * domain.sides[axis] * (np.arange(domain.ndim) == axis)[:, None]
-    there, here = (_sampled(value, domain, at, times, crowd) for at in (points + shift, points))
-    return (there - here) / shift.sum()
-
-
-def _entering(
-    side: Boundary, places: dict[str, np.ndarray], times: np.ndarray, crowd: Crowd
-) -> np.ndarray:
-    """The reservoir's density times its heading, against what the box holds or is about to."""
-    one_by_one = any(code.thing for _, code in codes_in(side.setting()))
-    states = [side.reservoir(places | {"t": t}) for t in (times[:, 0] if one_by_one else [times])]
-    values = np.reshape(
-        [density[..., None] * heading for density, heading in states], (len(times), -1)
-    )
-    return values / max(crowd.mean, np.abs(values).max(), 1e-300)
-
-
-def _follows(term: Term, crowd: Crowd, time: float, dt: float) -> bool:
-    """Where the term is stiff, its change counts against the size of all its parts."""
-    parts = [np.atleast_2d(part(time + dt * _MOMENTS, crowd)) for part in term.parts]
-    size = sum(np.abs(values).max(axis=0) for values in parts)
-    change = sum(np.ptp(values, axis=0) for values in parts)
-    return bool(np.all(dt * change <= _LARGEST_EFFECT * (term.unit + dt * size)))
+def _longest_step(terms: list[Term | InflowTerm], state: State, time: float, dt: float) -> float:
+    feels_crowd = any(term.feels_crowd for term in terms)
+    mean, peak = state.density_scales() if feels_crowd else (1.0, 1.0)
+    for halvings in range(_MOST_HALVINGS):
+        step = dt / 2**halvings
+        is_round_off = step < 1e-13 * time
+        if is_round_off or all(term.follows(time, step, mean, peak) for term in terms):
+            break
+    return step if halvings else math.inf

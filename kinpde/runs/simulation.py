@@ -117,6 +117,7 @@ class Simulation(Stepper):
                     with blaming(f"set {', '.join(changes)}"):
                         solver.state.adopt(self._solver.state, self._clock)
                         solver.begin(self.time)
+                        solver.state.disturb()
                     self._solver.settle(self._clock)
             self._solver = self._health.solver = solver
             self._seen, self._clock.steps_left = None, 0

@@ -46,7 +46,12 @@ class Stepper:
     @property
     def case(self) -> dict[str, Any]:
         """The present settings, as a case with one run."""
-        return self._blueprint.run.table()
+        run = self._blueprint.run
+        table = run.table()
+        solver = table["run"][0]["solver"]
+        # A value that was given may have been rounded, as the count of headings is.
+        solver |= {k: v for k, v in run.recipe.pinned(run.problem).items() if k in solver}
+        return table
 
     def _centres(self, axis: str) -> np.ndarray:
         if axis not in (centres := self._blueprint.run.problem.domain.centres()):
@@ -145,6 +150,7 @@ class Stepper:
         damage = self._solver.state.after_edit() or self._solver.state.first_nonfinite()
         for place in filter(None, self._blueprint.ranks.gather(damage)):
             raise Fault(f"unphysical at t = {self.time:g}, in {place} after a change to the state")
+        self._solver.state.disturb()
 
     def _step_toward(self, target: float) -> None:
         if self._broken:

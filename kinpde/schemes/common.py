@@ -43,6 +43,10 @@ class GridRecipe(Recipe):
         """The share of the mass that a run may gain or lose without a notice."""
         return 1e-9
 
+    def idle_keys(self, problem: Problem) -> dict[str, str]:
+        idle = {"cfl": "solver.dt sets the step"} if self.dt else {}
+        return super().idle_keys(problem) | idle
+
     def check_ranks(self, problem: Problem, size: int) -> None:
         if not (cells := problem.domain.cells):
             return super().check_ranks(problem, size)
@@ -71,7 +75,9 @@ class GridRecipe(Recipe):
         balance = partial(state.doubt_balance, self.mass_tolerance)
         domain = state.domain
         thin = list(domain.arena.doubts(domain.spacing)) if domain.walls else []
-        return Solver(state, operators, self.splitting, self.dt, [balance, lambda: thin])
+        return Solver(
+            state, operators, self.splitting, self.dt, [balance, state.feedback, lambda: thin]
+        )
 
 
 class ParticleRecipe(Recipe):

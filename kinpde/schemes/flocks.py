@@ -85,7 +85,7 @@ class Aligning(ParticleRecipe):
         from kinpde.initial.to_particles import flock_sample, reservoirs
         from kinpde.particles.box import OPEN, box_of
         from kinpde.particles.flocks import alignment
-        from kinpde.particles.flocks.landscape import feature_length
+        from kinpde.particles.flocks.landscape import Landscape
         from kinpde.particles.flocks.laws import FollowLaw, LawFlock, coarse_step
         from kinpde.particles.flocks.open_ends import OpenEnds
         from kinpde.particles.flocks.state import Flock
@@ -121,7 +121,7 @@ class Aligning(ParticleRecipe):
         if law and isinstance(state, LawFlock):
             state.take_law(law, radius)
             crowds = [feed.crowd for feed in feeds.values()]
-            feature = feature_length(law, domain, problem.frames()[-1])
+            feature = Landscape(law, domain, state)(0.0)
             follow = FollowLaw(state, model.epsilon, radius, self.dt, crowds, feature)
             solver.operators, solver.begin, fine = [follow], follow.measure, math.inf
             solver.doubts.append(follow.doubts)

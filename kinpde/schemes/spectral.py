@@ -121,6 +121,16 @@ class Spectral(GridRecipe):
             )
         return Sphere(count)
 
+    def idle_keys(self, problem: Problem) -> dict[str, str]:
+        assert isinstance(problem.model, Alignment)
+        idle = super().idle_keys(problem)
+        if not problem.model.curvature:
+            idle["n_hermite"] = "this model has no curvature"
+        if not problem.domain.ndim and self.collision == "exponential":
+            keys = ("cfl", "transport", "splitting", "nonlocal")
+            idle |= dict.fromkeys(keys, "this problem has no space")
+        return idle
+
     def pinned(self, problem: Problem) -> dict[str, Any]:
         assert isinstance(problem.model, Alignment)
         return {"headings": self._sphere(problem.model).size} if problem.components == 3 else {}
@@ -249,6 +259,7 @@ class Spectral(GridRecipe):
         from kinpde.grid.kinetic.lagging import LaggingState
         from kinpde.grid.kinetic.law_state import LawState
         from kinpde.grid.kinetic.step import KineticStep, heavy_clipping
+        from kinpde.grid.kinetic.transients import Transients
         from kinpde.grid.kinetic.turning import Turning
 
         domain, law = layout[0], model.law
@@ -279,9 +290,12 @@ class Spectral(GridRecipe):
             turning = SphereTurning(state, model.potential)
         elif model.potential:
             turning = Turning(state, model.potential)
-        solver = self.assemble(
-            state, [KineticStep(transport, self.splitting == "strang", flight, turning)]
-        )
+        transients = Transients(state)
+        grows = law and "flux" in law.turning_names and model.epsilon
+        watch = transients.follow_growth if grows else None
+        step = KineticStep(transport, self.splitting == "strang", flight, turning, watch)
+        solver = self.assemble(state, [step])
+        solver.limits += [transients] if model.epsilon else []
         solver.doubts += doubts
         if isinstance(state, LawState):
             solver.begin = flight.begin if flight else state.check_law

@@ -6,6 +6,8 @@ from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
+from kinpde.core.formula import Value, names_in
+
 Rule = Literal["wrap", "mirror", "extend", "empty"]
 
 
@@ -73,9 +75,14 @@ class Boundary:
         raise NotImplementedError
 
     @property
+    def _values(self) -> list[Value]:
+        """The settings of the `reservoir`: its density, and then its angles."""
+        return []
+
+    @property
     def _names(self) -> frozenset[str]:
         """The variables that `reservoir` depends on."""
-        return frozenset()
+        return names_in(*self._values)
 
     @property
     def _crowd_goes_on(self) -> bool:

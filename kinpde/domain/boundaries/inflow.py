@@ -4,7 +4,7 @@ from typing import Annotated, Any, Self
 
 import numpy as np
 
-from kinpde.core.formula import AXES, evaluate, formula_in, names_in
+from kinpde.core.formula import AXES, Value, evaluate, formula_in
 from kinpde.core.section import Section, dumped, validated
 from kinpde.domain.boundaries.base import Boundary, GridSide, ParticleSide
 
@@ -33,8 +33,8 @@ class Inflow(Boundary):
         return {"kind": self.name, **dumped(self._keys)}
 
     @property
-    def _names(self) -> frozenset[str]:
-        return names_in(self._keys.density, self._keys.angle, self._keys.elevation or 0.0)
+    def _values(self) -> list[Value]:
+        return [self._keys.density, self._keys.angle, self._keys.elevation or 0.0]
 
     def reservoir(self, variables: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
         shape = np.broadcast_shapes(*map(np.shape, variables.values()))

@@ -4,7 +4,8 @@ Between two steps the field holds g = f − (Δt/2ε) Q(f), as in lattice Boltzm
 in place at each frame would cost the step its second order, so f is worked out beside it.
 """
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 from kinpde.compute.lanes import WIDTH, padded
 from kinpde.compute.memory import aligned_zeros
 from kinpde.compute.ranks import Ranks, row_blocks
+from kinpde.core.record import Record
 from kinpde.core.splitting import Clock, State, Variable
 from kinpde.domain.box import Domain
 from kinpde.grid.kinetic.safeguards import bound_flux
@@ -43,6 +45,7 @@ class LaggingState(KineticState):
         self._closing: tuple[Any, np.ndarray] | None = None
         self._surveyed, self.fold = False, collision.fold
         self.time = np.zeros(())  # at which the last step ended
+        self.transient = Record(since=0.0, first_step=math.inf, order=0.0, disturbed=0.0)
         super().__init__(domain, space, initial, ranks)
         self.trust = np.ones((1, *self.field.data.shape[1:]))
         if hasattr(collision, "attach"):
@@ -63,6 +66,27 @@ class LaggingState(KineticState):
     def before_edit(self) -> None:
         self._show()
         super().before_edit()
+
+    def disturb(self) -> None:
+        if self._shown is None:
+            edited = True
+        else:
+            pairs = ((self._closed(cells)[0], self._true(cells)[0]) for cells in self._blocks())
+            edited = not all(np.allclose(old, new, rtol=1e-9, atol=0) for old, new in pairs)
+        self.transient["disturbed"] = any(self.field.ranks.gather(edited))
+
+    def collided_copies(self, time: float, lengths: list[float]) -> Iterator[list[np.ndarray]]:
+        """Block by block, the true f (component, cell) after local collisions of these lengths."""
+        inside = self.field.spread(self.inside)
+        steps = [self.collision.over(0.0, length, time) if length else None for length in lengths]
+        for cells in self._blocks():
+            f, survey = self._true(cells)
+            copies = [f.copy() for _ in steps]
+            for step, copy in zip(steps, copies, strict=True):
+                if step:
+                    untrusted = np.zeros(f.shape[1])
+                    self.collision.apply(step, copy, untrusted, OWN_FRAMES, survey, cells.start)
+            yield [copy[:, inside[cells]] for copy in copies]
 
     def _show(self) -> None:
         self._surveyed = False
@@ -109,6 +133,7 @@ class LaggingState(KineticState):
         saved = super().snapshot() | {
             "lag": Variable((), self.lag),
             "time": Variable((), self.time),
+            "transient": Variable(("entry",), self.transient.values),
             "clipped": Variable((), self.total("clipped")),
             "trust": self._variable(self.field.inner(self.trust)[0, ...]),
         }
@@ -126,6 +151,8 @@ class LaggingState(KineticState):
     def adopt(self, old: State, clock: Clock) -> None:
         super().adopt(old, clock)
         self.time[...] = clock.time
+        if isinstance(old, LaggingState):
+            self.transient.values[...] = old.transient.values
 
     def first_nonfinite(self) -> str | None:
         edited = None if self._shown is None else self.field.locate_nonfinite(self._shown)

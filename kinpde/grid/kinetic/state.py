@@ -64,6 +64,7 @@ class KineticState(GridState):
         self.f[...] = self.space.converted(old.f, old.space)
         for name in ("outflow", "added", "initial_mass"):
             getattr(self, name)[...] = old.total(name)
+        self.feedback.record.values[...] = old.feedback.record.values
 
     def take_survey(self, f: np.ndarray, out: np.ndarray) -> None:
         """From f (component, cell): density, the flux's components, and the negative mass."""

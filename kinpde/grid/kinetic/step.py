@@ -1,7 +1,7 @@
 """One step of `kinetic`: collide, safeguard, transport."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from kinpde.core.splitting import Operator
@@ -27,9 +27,11 @@ class KineticStep(Operator):
         strang: bool,
         flight: Flight | None = None,
         turning: Any = None,
+        after_collision: Callable[[float], None] | None = None,
     ) -> None:
         self._transport, self._lag = transport, 0.5 if strang and transport else 0.0
         self._flight, self._turning = flight, turning
+        self._after_collision = after_collision
 
     @property
     def max_dt(self) -> float:  # type: ignore[override]
@@ -39,6 +41,8 @@ class KineticStep(Operator):
     def advance(self, state: LaggingState, dt: float) -> None:
         state.collide(dt * (1 - self._lag), bool(self._lag))
         state.lag[...], state.time[...] = dt * self._lag, state.now + dt
+        if self._after_collision:
+            self._after_collision(dt)
         if not (transport := self._transport):
             return
         if self._flight:
