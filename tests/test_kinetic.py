@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import kinpde
 from kinpde.coefficients import ptwa
 from kinpde.coefficients.vicsek_gci import gci_modes
 from kinpde.grid.kinetic import twin
@@ -153,3 +154,19 @@ def test_a_step_allocates_nothing_that_grows_with_the_grid(solver):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < observe(built)["density"].nbytes / 4
+
+
+@pytest.mark.parametrize("rate", [1, "1 + 0*density"])
+def test_cold_streams_that_meet_head_on_keep_their_shocks(rate):
+    """The shocks of a resolved run, at ε = 0.003 on 6,400 cells, end at x = 4.888 and 5.275."""
+    changes = {
+        "model": {"sigma": 0.06, "epsilon": 0, "rate": rate},
+        "initial.left": {"density": 1, "angle": 0.25},
+        "initial.right": {"density": 1.15, "angle": 2.7},
+        "domain.cells": [1600],
+        "solver.n_theta": 64,
+    }
+    run = kinpde.Simulation("riemann_shock", "kinetic", changes)
+    run.run(4)
+    crowded = run.x[run.density > run.density.max() / 2]
+    np.testing.assert_allclose(crowded[[0, -1]] + [-1 / 320, 1 / 320], [4.888, 5.275], atol=0.01)

@@ -267,3 +267,17 @@ def test_the_commands(capsys):
     assert capsys.readouterr().out.count(" yes") == 3
     assert len(list(Path("results").rglob("*.png"))) == 3
     assert main(["stability", "riemann_shock"]) == 2
+
+
+def test_stability_is_that_of_the_cases_own_run():
+    """The rate at which a small wave grows in the solver itself is the reference."""
+    even = {"initial": {"kind": "uniform"}}
+    found = kinpde.stability("aggregation", set=even)
+    k = np.hypot(*found.k[found.growth.real.argmax()])
+    domain = {"lower": [0], "upper": [2 * np.pi / k], "cells": [64], "boundary": ["periodic"]}
+    wave = {"domain": domain, "initial.density": f"1 + 1e-4*cos({k}*x)", "solver.nonlocal": True}
+    run = kinpde.Simulation("aggregation", "kinetic", wave)
+    sizes = np.ptp(run.record(40, 20).density, axis=1)
+    assert found.growth.real.max() == pytest.approx(np.log(sizes[2] / sizes[1]) / 20, rel=0.02)
+    with pytest.warns(kinpde.Notice, match="edge of the scan"):
+        kinpde.stability("aggregation", set=even | {"solver.nonlocal": False})

@@ -324,3 +324,37 @@ def test_a_new_alignment_model_is_one_file():
     Path("skewed.py").write_text(NEW_MODEL)
     done = subprocess.run([sys.executable, "-c", ITS_CHECKS], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
+
+
+def test_a_subclass_is_refused_only_if_its_methods_would_be_lost():
+    class Stiffer(kinpde.Vicsek):
+        def torque(self, offset):
+            return 2 * np.sin(offset)
+
+    class Warm(kinpde.Vicsek):
+        sigma: float = 0.7
+
+        def describe(self):
+            return "warm"
+
+    with pytest.raises(kinpde.InputError, match=r"Stiffer overrides Vicsek\.torque"):
+        kinpde.Simulation(model=Stiffer(sigma=0.2), solver="kinetic")
+    assert kinpde.Simulation(model=Warm(), solver="kinetic").case["model"]["sigma"] == 0.7
+
+
+@pytest.mark.parametrize(
+    ("case", "changes", "key"),
+    [
+        ("riemann_shock", {"solver.n_hermite": 20}, "n_hermite"),
+        ("riemann_shock", {"solver.cfl": 0.5, "solver.dt": 0.001}, "cfl"),
+        ("relaxation", {"solver.splitting": "lie"}, "splitting"),
+    ],
+)
+def test_a_key_without_effect_gets_a_notice(case, changes, key):
+    with pytest.warns(kinpde.Notice, match=f"solver.{key} has no effect"):
+        kinpde.Simulation(case, "kinetic", changes).run(0.01)
+
+
+def test_the_case_reports_the_headings_that_ran():
+    run = kinpde.Simulation("sphere_relaxation", "kinetic", {"solver.headings": 200})
+    assert run.case["run"][0]["solver"]["headings"] == run.state.f.shape[-1] > 200

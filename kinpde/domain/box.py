@@ -61,12 +61,12 @@ class Domain(Section):
     @property
     def arena(self) -> "Arena":
         """The room that the walls leave, in a domain of two axes."""
-        return _arena(_Keyed(self, False))
+        return _arena(DomainKey(self, False))
 
     @property
     def cut_cells(self) -> "CutCells":
         """The same, cell by cell."""
-        return _cut_cells(_Keyed(self, True))
+        return _cut_cells(DomainKey(self, True))
 
     def open_fraction(self, block: Sequence[slice] = ()) -> np.ndarray | None:
         """Each cell's share that agents can reach, or None without walls; by default of all."""
@@ -162,7 +162,7 @@ def with_cells(domain: Domain, count: int) -> Domain:
     return domain.model_copy(update={"cells": cells})
 
 
-class _Keyed(str):
+class DomainKey(str):
     """A domain as a key of a cache, with or without its cells."""
 
     domain: Domain
@@ -175,14 +175,14 @@ class _Keyed(str):
 
 
 @lru_cache(maxsize=2)
-def _arena(key: _Keyed) -> "Arena":
+def _arena(key: DomainKey) -> "Arena":
     from kinpde.domain.walls.arena import Arena
 
     return Arena(key.domain)
 
 
 @lru_cache(maxsize=1)
-def _cut_cells(key: _Keyed) -> "CutCells":
+def _cut_cells(key: DomainKey) -> "CutCells":
     from kinpde.domain.walls.cut_cells import CutCells
 
     return CutCells(key.domain.arena, key.domain)

@@ -48,10 +48,10 @@ class InflowFeed:
         """
         if "t" not in self._side._names:
             return float(self._patches.at(0.0).density.mean())
-        times, densities = self._history(0.0, end)
-        peak = float(self._patches.at(times[densities.argmax()]).density.mean())
-        crossing = min(end, self._crossing)
-        return min(peak, float(np.trapezoid(densities, times)) / crossing)
+        times, densities = self._history(0.0, max(end, self._crossing))
+        densest = times[(densities * (times <= end)).argmax()]
+        peak = float(self._patches.at(densest).density.mean())
+        return min(peak, float(np.trapezoid(densities, times)) / self._crossing)
 
     def crowd(self, time: float) -> dict[str, Any]:
         """The variables of the law's formulas, for each patch."""

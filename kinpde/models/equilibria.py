@@ -3,12 +3,15 @@
 Their order m = |J|/ρ solves m = P(rate, σ, tumble), with the rate and σ taken at the flux mρ.
 """
 
+import math
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from kinpde.coefficients.vicsek_gci import mean_cosine
+from kinpde.core.formula import changes_in_time
 from kinpde.models.law import CROWD, Law
 
 _ORDERS = np.r_[np.geomspace(1e-7, 1 / 64, 12, endpoint=False), np.linspace(1 / 64, 1, 64)]
@@ -49,14 +52,17 @@ def excess(law: Law, variables: Mapping[str, Any], order: np.ndarray) -> np.ndar
     return order_of(law, rate * ((sigma > 0) | (law.tumble > 0)), sigma) - order
 
 
-def bisect(law: Law, variables: Mapping[str, Any], low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def root(law: Law, variables: Mapping[str, Any], low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """The root of `excess` between two orders at which its signs differ."""
-    rising = excess(law, variables, low) <= 0
-    for _ in range(50):
-        middle = (low + high) / 2
-        above = (excess(law, variables, middle) <= 0) == rising
-        low, high = np.where(above, middle, low), np.where(above, high, middle)
-    return (low + high) / 2
+    from scipy.optimize.elementwise import find_root
+
+    names = [name for name, values in variables.items() if np.ndim(values)]
+
+    def signed(order: np.ndarray, *values: np.ndarray) -> np.ndarray:
+        return excess(law, {**variables, **dict(zip(names, values, strict=True))}, order)
+
+    arrays = tuple(variables[name] for name in names)
+    return find_root(signed, (low, high), args=arrays, tolerances={"xrtol": 1e-14}).x
 
 
 def greatest_order(law: Law, variables: Mapping[str, Any]) -> np.ndarray:
@@ -66,6 +72,21 @@ def greatest_order(law: Law, variables: Mapping[str, Any]) -> np.ndarray:
     )
     if "flux" not in law.turning_names:
         return np.broadcast_to(excess(law, variables, np.zeros(())), shape)
+    if changes_in_time(law.rate, law.sigma) or math.prod(shape) > _CURVE_POINTS:
+        return _greatest_order(law, variables, shape)
+    # An inflow asks for the same orders in every step.
+    names = sorted({"density", *law.turning_names} - {"flux"})
+    columns = [np.broadcast_to(variables[name], shape).astype(float).tobytes() for name in names]
+    return _remembered(law, tuple(names), tuple(columns)).reshape(shape).copy()
+
+
+@lru_cache(maxsize=32)
+def _remembered(law: Law, names: tuple[str, ...], columns: tuple[bytes, ...]) -> np.ndarray:
+    variables = dict(zip(names, map(np.frombuffer, columns), strict=True))
+    return _greatest_order(law, variables, variables["density"].shape)
+
+
+def _greatest_order(law: Law, variables: Mapping[str, Any], shape: tuple[int, ...]) -> np.ndarray:
     if not law.turning_names <= CROWD:
         return _search(law, variables, shape)
     unique, places = np.unique(variables["density"], return_inverse=True)
@@ -84,12 +105,23 @@ def _of_densities(law: Law, rising: np.ndarray) -> np.ndarray:
 
 
 def _search(law: Law, variables: Mapping[str, Any], shape: tuple[int, ...]) -> np.ndarray:
-    last = np.full(shape, -1)
-    for number, order in enumerate(_ORDERS[:-1] if last.size else ()):
-        last = np.where(excess(law, variables, order) > 0, number, last)
-    if not (last >= 0).any():
-        return np.zeros(shape)
-    return np.where(last < 0, 0.0, bisect(law, variables, _ORDERS[last], _ORDERS[last + 1]))
+    """Find the last of `_ORDERS` that is below an equilibrium, and then that equilibrium."""
+    needed = {name: variables[name] for name in {"density", *law.turning_names} - {"flux", "t"}}
+    flat = {name: np.broadcast_to(values, shape).ravel() for name, values in needed.items()}
+    time = {"t": variables["t"]} if "t" in law.turning_names else {}
+    trials = _ORDERS[:-1]
+    orders = np.zeros(math.prod(shape))
+    for first in range(0, len(orders), _CURVE_POINTS):
+        block = {name: values[first : first + _CURVE_POINTS] for name, values in flat.items()}
+        count = len(block["density"])
+        repeated = {name: np.repeat(values, len(trials)) for name, values in block.items()}
+        rising = excess(law, repeated | time, np.tile(trials, count)).reshape(count, -1) > 0
+        ordered = np.flatnonzero(rising.any(axis=1))
+        if len(ordered):
+            last = len(trials) - 1 - rising[ordered, ::-1].argmax(axis=1)
+            places = {name: values[ordered] for name, values in block.items()}
+            orders[first + ordered] = root(law, places | time, _ORDERS[last], _ORDERS[last + 1])
+    return orders.reshape(shape)
 
 
 def all_orders(law: Law, density: float, trials: int = 2048, polish: bool = True) -> np.ndarray:
@@ -101,7 +133,7 @@ def all_orders(law: Law, density: float, trials: int = 2048, polish: bool = True
     changes = np.flatnonzero(np.diff(excess(law, variables, orders) > 0))
     if not (polish and len(changes)):
         return orders[changes]
-    return bisect(law, variables, orders[changes], orders[changes + 1])
+    return root(law, variables, orders[changes], orders[changes + 1])
 
 
 def concentration_of(order: np.ndarray, sphere: bool = False) -> np.ndarray:

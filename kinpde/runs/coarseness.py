@@ -1,7 +1,7 @@
 """Notices for settings whose detail is finer than a solver follows."""
 
 from collections.abc import Iterator
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from kinpde.core.formula import Formula, bound, evaluate, is_function, names_in
 from kinpde.core.intervals import Interval
 from kinpde.core.splitting import State
-from kinpde.domain.box import Domain
+from kinpde.domain.box import Domain, DomainKey
 from kinpde.domain.detail import detail_of
 from kinpde.domain.probe import situations, window_of
 from kinpde.models.initial import Formulas
@@ -40,10 +40,9 @@ class Coarseness:
 
     def __init__(self, problem: Problem, recipe: Recipe, state: State, blank: bool) -> None:
         self._state = state
-        self._domain = problem.domain
+        domain = problem.domain
         self._landscapes = _law_landscapes(problem)
         self._notices: list[str] = []
-        self._examined: set[tuple[_Landscape, tuple[float, float], float]] = set()
         if recipe.level != "particle":
             self._landscapes += _force_landscapes(problem)
             self._notices += _wall_doubts(problem)
@@ -51,28 +50,32 @@ class Coarseness:
         elif getattr(recipe, "dt", None):
             self._landscapes = []
         else:
-            self._domain = finest_grid(problem.domain)
+            domain = finest_grid(domain)
+        self._key = DomainKey(domain, with_cells=True)
 
     def __call__(self, time: float) -> list[str]:
         feels_crowd = any(landscape.formula.names & CROWD for landscape in self._landscapes)
         peak = self._state.density_bound() if feels_crowd else 1.0
+        notices = list(self._notices)
         for landscape in self._landscapes:
             names = landscape.formula.names
             for window in _windows_until(time if "t" in names else 0.0):
-                task = landscape, window, peak if names & CROWD else 1.0
-                if task not in self._examined and self._is_too_fine(*task):
-                    self._notices.append(_too_fine(landscape.what))
-                self._examined.add(task)
-        return self._notices
+                if _is_too_fine(landscape, self._key, window, peak if names & CROWD else 1.0):
+                    notices.append(_too_fine(landscape.what))
+        return notices
 
-    def _is_too_fine(self, landscape: _Landscape, window: tuple[float, float], peak: float) -> bool:
-        _, formula, along = landscape
-        for situation in situations(formula, self._domain, window, peak, along):
-            values = partial(_values, formula, situation, along)
-            bounds = partial(_bounds, formula, situation, along)
-            if detail_of(values, formula.names, self._domain, bounds).lost:
-                return True
-        return False
+
+@lru_cache(maxsize=256)
+def _is_too_fine(
+    landscape: _Landscape, key: DomainKey, window: tuple[float, float], peak: float
+) -> bool:
+    _, formula, along = landscape
+    for situation in situations(formula, key.domain, window, peak, along):
+        values = partial(_values, formula, situation, along)
+        bounds = partial(_bounds, formula, situation, along)
+        if detail_of(values, formula.names, key.domain, bounds).lost:
+            return True
+    return False
 
 
 def _windows_until(time: float) -> Iterator[tuple[float, float]]:

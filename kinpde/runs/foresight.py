@@ -172,13 +172,15 @@ class GivenStep:
         self._notices: list[str] = []
 
     def __call__(self, time: float, dt: float) -> float:
-        if not self._notices:
-            longest = min(limit(time, dt) for limit in self._limits)
+        now = time
+        while not self._notices and now < time + dt:
+            longest = min(limit(now, dt) for limit in self._limits)
             if longest < _FAR_TOO_LONG * dt:
                 self._notices.append(
-                    f"solver.dt steps over a quick change near t = {time:.3g}, which needs steps "
-                    f"of {longest:.2g}; leave it out, and the steps will follow the change"
+                    f"solver.dt steps over a quick change near t = {now:.3g}; leave it out, and "
+                    "the steps will follow the change"
                 )
+            now += longest
         return math.inf
 
     def doubts(self) -> list[str]:

@@ -75,6 +75,13 @@ class LaggingState(KineticState):
             edited = not all(np.allclose(old, new, rtol=1e-9, atol=0) for old, new in pairs)
         self.transient["disturbed"] = any(self.field.ranks.gather(edited))
 
+    def close_lag(self) -> None:
+        """Go on from the true f. Otherwise an abrupt edit would collide for the time still owed."""
+        if self._shown is not None:
+            self.field.data[...] = self._shown
+            self.lag[...] = 0.0
+            self._shown = self._closing = None
+
     def collided_copies(self, time: float, lengths: list[float]) -> Iterator[list[np.ndarray]]:
         """Block by block, the true f (component, cell) after local collisions of these lengths."""
         inside = self.field.spread(self.inside)

@@ -35,7 +35,9 @@ class Transients:
         if record["disturbed"]:
             record["disturbed"] = False
             record["order"] = 0.0
-            self._restart(time, self._first_step(time, dt))
+            if (first_step := self._first_step(time, dt)) < dt:
+                self._restart(time, first_step)
+                self._state.close_lag()
         longest = self._longest(time)
         return longest if longest < dt else math.inf
 

@@ -1,0 +1,1 @@
+"""Random problems in which every pair of features meets, and the oracles that judge them."""
