@@ -6,20 +6,21 @@ from kinpde.domain.boundaries.base import ParticleSide
 from kinpde.domain.box import Domain
 from kinpde.errors import InputError
 from kinpde.particles.box import OPEN, Box
+from kinpde.particles.box_tracer import kind_of
 from kinpde.particles.state import ParticleState
-from kinpde.particles.walls import has_tracer
 
 
 class Sides:
     """Hands each boundary the particles that have crossed it. Those that go are left outside."""
 
-    def __init__(self, domain: Domain, box: Box) -> None:
+    def __init__(self, domain: Domain, box: Box, traced: bool) -> None:
+        """If flights are `traced`, the mirrors and diffuse sides have acted already."""
         self._sides = [
             (axis, high, boundary, (domain.upper if high else domain.lower)[axis])
             for axis, high, boundary in domain.each_side()
             if box.kinds[axis] == OPEN
             and boundary.rule in (None, "mirror")
-            and not (boundary.closed and has_tracer(domain))
+            and not (traced and kind_of(boundary) != OPEN)
         ]
 
     def meet(self, state: ParticleState, time: float, curvature: np.ndarray | None = None) -> None:

@@ -2,8 +2,8 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -12,12 +12,22 @@ from kinpde.compute.ranks import SERIAL, row_blocks
 from kinpde.compute.streams import Streams
 from kinpde.core.splitting import Clock, State, Variable
 from kinpde.domain.box import Domain, with_cells
-from kinpde.particles.walls import Tracer, has_tracer
+from kinpde.particles.box import PERIODIC, Box
+from kinpde.particles.box_tracer import BoxTracer, Flights
+from kinpde.particles.walls import tracer_of
 
 if TYPE_CHECKING:
     from kinpde.particles.crossings import Crossings
 
 _PER_BIN, _MOST_BINS = 8, 2**15  # where the peak density is estimated
+_PROBES = 2048  # agents on each rank that are tested against curved walls
+
+
+class _Places(NamedTuple):
+    """Where the agents were before a user's code got them."""
+
+    identities: np.ndarray
+    position: np.ndarray  # (component, particle)
 
 
 class ParticleState(State):
@@ -27,10 +37,15 @@ class ParticleState(State):
     optional = ("followed", "travel")  # those of the crossings
     crossings: "Crossings | None" = None
 
-    def __init__(self, domain: Domain, mass: float, count: int, seed: int) -> None:
-        self.domain, self.streams = domain, Streams(seed)
-        self.initial_mass, self._initial_count = np.array(float(mass)), count
-        self.tracer = Tracer(domain) if has_tracer(domain) else None
+    def __init__(self, domain: Domain, box: Box, mass: float, count: int, seed: int) -> None:
+        self.domain = domain
+        self.box = box
+        self.streams = Streams(seed)
+        self.initial_mass = np.array(float(mass))
+        self._initial_count = count
+        self.tracer = tracer_of(domain, box)  # None where the kernels confine their own flights
+        self._any_tracer = self.tracer or BoxTracer(domain, box)
+        self._before_edit: _Places | None = None
 
     @property
     @abstractmethod
@@ -41,6 +56,11 @@ class ParticleState(State):
     @abstractmethod
     def velocity(self) -> np.ndarray:
         """A writable view of shape (particle, component)."""
+
+    @property
+    def curvature(self) -> np.ndarray:
+        """A writable view of shape (particle,), or an empty array if agents have none."""
+        return np.empty(0)
 
     @property
     def stored_rows(self) -> int:
@@ -85,10 +105,101 @@ class ParticleState(State):
         if self.crossings:
             self.crossings.before_step(dt * self.top_speed())
 
+    def before_edit(self) -> None:
+        identities = self.identities_of(np.arange(len(self.position)))
+        self._before_edit = _Places(identities, self.position.T.copy())
+
     def after_edit(self) -> str | None:
+        if self._before_edit:
+            self.confine(self._departure(self._before_edit))
+            self._before_edit = None
         if self.crossings:  # A user's code may have moved the agents faster than they fly.
             self.crossings.look()
         return None
+
+    def confine_edits(self) -> None:
+        """Before a look at a state that a user's code still holds, confine what it has moved."""
+        if self._before_edit:
+            self.after_edit()
+            self.before_edit()
+
+    def _departure(self, before: _Places) -> np.ndarray:
+        """The earlier places in the present order of the rows, which a sort may have changed."""
+        identities = self.identities_of(np.arange(len(self.position)))
+        if np.array_equal(identities, before.identities):
+            return before.position
+        departure = self.position.T.copy()
+        _, now, then = np.intersect1d(identities, before.identities, return_indices=True)
+        departure[:, now] = before.position[:, then]
+        return departure
+
+    def confine(self, departure: np.ndarray) -> None:
+        """Let walls and sides act on agents that have come straight from `departure`.
+
+        It has the shape (component, particle). Agents are mirrored, scattered, wrapped or removed
+        as after a flight. Those that have not moved stay untouched. All ranks call this together.
+        """
+        position = self.position.T
+        lower = self.box.lower[:, None]
+        sides = self.box.sides[:, None]
+        outside = (position < lower) | (position > lower + sides)
+        moved = (position != departure).any(axis=0) & np.isfinite(position).all(axis=0)
+        # A box is convex, so a move that ends inside it has met no side.
+        rows = np.flatnonzero(moved if self.domain.walls else moved & outside.any(axis=0))
+        if not self.ranks.sum(len(rows)):
+            return
+        start = departure.take(rows, axis=1)
+        end = position.take(rows, axis=1)
+        if self.domain.walls:
+            # A move that the user has wrapped round a periodic axis went the short way.
+            wrapped = (self.box.kinds == PERIODIC)[:, None] & ~outside[:, rows]
+            end -= wrapped * sides * np.rint((end - start) / sides)
+        curved = rows if len(self.curvature) else rows[:0]
+        flights = Flights(
+            departure=start,
+            position=end,
+            velocity=self.velocity.T.take(rows, axis=1),
+            identities=self.identities_of(rows).astype(float),
+            curvature=self.curvature[curved],
+        )
+        self.trace(flights)
+        self.position[rows] = flights.position.T
+        self.velocity[rows] = flights.velocity.T
+        self.curvature[curved] = flights.curvature
+        self.meet_open_sides(self.now)
+
+    def trace(self, flights: Flights) -> None:
+        """Bend flights at walls and at closed sides, and wrap them round periodic ones."""
+        self._any_tracer.trace(flights, self.streams.key() if self.tracer else 0)
+
+    def meet_open_sides(self, time: float, carried: Sequence[np.ndarray] = ()) -> None:
+        """Deal with the agents beyond the other sides. By default space goes on there.
+
+        The `carried` arrays (..., particle) keep their columns in step with the agents.
+        """
+
+    def doubt_balance(self) -> Iterator[str]:
+        """A notice if mass is neither in the domain nor counted as gone. For all ranks together."""
+        domain = self.domain
+        position = self.position
+        lost = np.zeros(len(position), bool)
+        for axis, high, side in domain.each_side():
+            slack = 1e-9 * domain.sides[axis]
+            if side.rule != "empty" and high:
+                lost |= position[:, axis] > domain.upper[axis] + slack
+            elif side.rule != "empty":
+                lost |= position[:, axis] < domain.lower[axis] - slack
+        count = np.count_nonzero(lost)
+        if domain.walls:
+            stride = 1 + len(position) // _PROBES
+            walled = ~domain.arena.contains(position[::stride]) & ~lost[::stride]
+            count += stride * np.count_nonzero(walled)
+        if count := self.ranks.sum(count):
+            share = min(1.0, count / self.ranks.sum(len(position)))
+            yield (
+                f"the mass is out of balance by {-share:.2g} of itself, since agents lie beyond a "
+                "wall or a side; move them only in an operator or through sim.state"
+            )
 
     def by_identity(self, values: np.ndarray) -> Variable:
         """Values of the particles, in the rows that they have in stored frames."""

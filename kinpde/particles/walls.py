@@ -9,8 +9,9 @@ from kinpde.compute import threads
 from kinpde.compute.jit import inline, leaf, nested
 from kinpde.compute.streams import bits, substream, two_uniforms
 from kinpde.domain.box import Domain
+from kinpde.particles.box import OPEN, Box
+from kinpde.particles.box_tracer import DIFFUSE, MOST_BOUNCES, BoxTracer, Flights, kind_of
 
-_MOST_BOUNCES = 10_000  # in one step; after them a particle rests where it is
 _BUCKETS = 256  # along the longer axis
 
 
@@ -26,14 +27,21 @@ class _Walls(NamedTuple):
     margin: float  # Particles turn this far from a wall.
 
 
-def has_tracer(domain: Domain) -> bool:
-    """Whether a domain needs more than the kernels' own mirrors and periodic sides."""
-    rough = any(side.name == "diffuse" for _, _, side in domain.each_side())
-    return bool(domain.walls) or (rough and domain.ndim == 2)
+def tracer_of(domain: Domain, box: Box) -> "Tracer | BoxTracer | None":
+    """None if the kernels' own mirrors and periodic sides are enough."""
+    if domain.walls:
+        return Tracer(domain)
+    sides = [side for _, _, side in domain.each_side()]
+    if DIFFUSE not in map(kind_of, sides):
+        return None
+    # The planar tracer knows two components, and takes any closed side for one of kinpde's own.
+    planar = domain.ndim == len(box.sides) == 2
+    own = any(side.closed and kind_of(side) == OPEN for side in sides)
+    return Tracer(domain) if planar and not own else BoxTracer(domain, box)
 
 
 class Tracer:
-    """It also serves the box's closed and periodic sides."""
+    """For two axes and two components. It also serves the box's closed and periodic sides."""
 
     def __init__(self, domain: Domain) -> None:
         from scipy import ndimage  # Runs without walls need not wait for it.
@@ -73,21 +81,10 @@ class Tracer:
             margin,
         )
 
-    def trace(
-        self,
-        departure: np.ndarray,
-        position: np.ndarray,
-        velocity: np.ndarray,
-        identities: np.ndarray,
-        curvature: np.ndarray,
-        key: int,
-    ) -> None:
-        """Bend the straight flights from `departure` to `position`, both (axis, particle).
-
-        `identities` may be empty if they are the rows, and `curvature` if there is none.
-        """
-        arguments = departure, position, velocity, identities, curvature, self._walls, key
-        threads.share(_trace, position.shape[1], 3.0 * position.shape[1], *arguments)
+    def trace(self, flights: Flights, key: int) -> None:
+        """Bend the flights. Those that pass an open side are left beyond it."""
+        count = flights.position.shape[1]
+        threads.share(_trace, count, 3.0 * count, flights, self._walls, key)
 
 
 @inline
@@ -130,17 +127,8 @@ def _until_side(x: float, dx: float, axis: int, walls: _Walls) -> float:
 
 
 @leaf
-def _trace(
-    start: int,
-    stop: int,
-    departure: np.ndarray,
-    position: np.ndarray,
-    velocity: np.ndarray,
-    identities: np.ndarray,
-    curvature: np.ndarray,
-    walls: _Walls,
-    key: int,
-) -> None:
+def _trace(start: int, stop: int, flights: Flights, walls: _Walls, key: int) -> None:
+    departure, position, velocity, identities, curvature = flights
     for i in range(start, stop):
         x, y = departure[0, i], departure[1, i]
         dx, dy = position[0, i] - x, position[1, i] - y
@@ -148,7 +136,7 @@ def _trace(
         if not clear * clear <= dx * dx + dy * dy < np.inf:
             continue
         u, v = velocity[0, i], velocity[1, i]
-        for bounce in range(_MOST_BOUNCES):
+        for bounce in range(MOST_BOUNCES):
             share, met = _first_hit(x, y, dx, dy, walls)
             across, along = _until_side(x, dx, 0, walls), _until_side(y, dy, 1, walls)
             wrapping = min(across, along) < share

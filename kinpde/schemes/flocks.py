@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Literal
 
 from kinpde.compute.blocks import most_ranks
@@ -16,7 +17,6 @@ from kinpde.schemes import Setting
 from kinpde.schemes.common import ParticleRecipe, check_radius
 
 _DEFAULT_STEP = 0.1  # alignment times
-_COARSE_STEP = 3  # default steps
 _STRIP_RADII = 10
 _NEARLY_EMPTY = 0.1  # of the density that flows in
 
@@ -83,10 +83,12 @@ class Aligning(ParticleRecipe):
         from kinpde.initial.inflow import InflowFeed
         from kinpde.initial.start import Fields, Sample
         from kinpde.initial.to_particles import flock_sample, reservoirs
-        from kinpde.particles.box import OPEN, box_of
+        from kinpde.particles.box import box_of
         from kinpde.particles.flocks import alignment
-        from kinpde.particles.flocks.landscape import Landscape
-        from kinpde.particles.flocks.laws import FollowLaw, LawFlock, coarse_step
+        from kinpde.particles.flocks.few_neighbours import doubt_neighbours
+        from kinpde.particles.flocks.landscape import feature_length
+        from kinpde.particles.flocks.law_state import LawFlock
+        from kinpde.particles.flocks.laws import COARSE_STEP, FollowLaw, coarse_step
         from kinpde.particles.flocks.open_ends import OpenEnds
         from kinpde.particles.flocks.state import Flock
 
@@ -114,17 +116,19 @@ class Aligning(ParticleRecipe):
             full = entering * math.prod(domain.sides)
             if empty or mass < _NEARLY_EMPTY * full:
                 state.thin_out(full or mass, mass * (not empty))
-        solver = Solver(state, [], "strang")
+        solver = Solver(state, [], "strang", doubts=[state.doubt_balance])
         self.count_crossings(state, problem)
         # By default a step also resolves strong noise, and crosses at most half a neighbourhood.
         fine = min(_DEFAULT_STEP * model.alignment_time, (radius or math.inf) / 2)
         if law and isinstance(state, LawFlock):
             state.take_law(law, radius)
             crowds = [feed.crowd for feed in feeds.values()]
-            feature = Landscape(law, domain, state)(0.0)
+            feature = feature_length(law, domain, problem.frames()[-1])
             follow = FollowLaw(state, model.epsilon, radius, self.dt, crowds, feature)
             solver.operators, solver.begin, fine = [follow], follow.measure, math.inf
             solver.doubts.append(follow.doubts)
+            if state.feels_crowd:
+                solver.doubts.append(partial(doubt_neighbours, state))
         elif model.curvature:
             solver.operators = [alignment.Turn(model), alignment.ControlCurvature(model)]
         else:
@@ -132,13 +136,13 @@ class Aligning(ParticleRecipe):
             align = alignment.Align if model.is_von_mises else alignment.FollowTorque
             solver.operators = [alignment.AngularNoise(model), align(model)]
             fine = min(fine, model.epsilon / model.sigma / 4)
-        if OPEN in box.kinds:
+        if state.has_open_sides:
             beyond = reservoirs(setting.start, problem, box)
-            solver.operators[-1] = OpenEnds(solver.operators[-1], state, beyond, feeds)
+            solver.operators[-1] = OpenEnds(solver.operators[-1], state, beyond, feeds, bool(law))
         if model.potential:
             solver.operators.insert(-1, alignment.FollowPotential(model.potential))
             fine = min(fine, 0.5 / (model.potential.steepest(domain) or 1e-300))
-        if self.dt and self.dt > _COARSE_STEP * fine:
+        if self.dt and self.dt > COARSE_STEP * fine:
             solver.doubts.append(lambda: [coarse_step(fine)])
         solver.dt = self.dt or fine
         return solver
@@ -187,4 +191,6 @@ class Discrete(ParticleRecipe):
         planes, mass = flock_sample(start, problem, box_of(problem.domain), self.particles)
         state = LedFlock(problem.domain, problem.model, planes, mass, problem.seed)
         self.count_crossings(state, problem)
-        return Solver(state, [DiscreteStep(problem.model)], doubts=[lambda: notices])
+        return Solver(
+            state, [DiscreteStep(problem.model)], doubts=[lambda: notices, state.doubt_balance]
+        )

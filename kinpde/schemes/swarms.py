@@ -160,7 +160,9 @@ class SwarmRecipe(ParticleRecipe):
         doubts = SwarmDoubts(
             state, interaction, *self.kick(model), self.partners_each, near, samples
         )
-        return Solver(state, operators, "lie", self.dt or model.epsilon, [doubts])
+        return Solver(
+            state, operators, "lie", self.dt or model.epsilon, [doubts, state.doubt_balance]
+        )
 
     def _near_field(self, state: SwarmState, interaction: Interaction) -> list[Operator]:
         """On a line, the singular repulsion is summed and not sampled."""

@@ -23,6 +23,7 @@ class Diffuse(Boundary):
         return np.where(outward < 0, returned[..., None], f).reshape(inside.shape[1:])
 
     def crossed(self, position: np.ndarray, velocity: np.ndarray, side: ParticleSide) -> bool:
+        """For a boundary of your own that is partly rough. Tracers serve the side itself."""
         axis, (count, components) = side.axis, velocity.shape
         speed = np.linalg.norm(velocity, axis=1, keepdims=True)
         beyond = side.outward * (position[:, axis] - side.place)
@@ -32,7 +33,9 @@ class Diffuse(Boundary):
             along, axis=1, keepdims=True
         )
         inward = np.sqrt(np.maximum(0, 1 - (along**2).sum(axis=1)))
-        left = beyond * speed[:, 0] / np.maximum(np.abs(velocity[:, axis]), 0.05 * speed[:, 0])
+        flown = beyond / np.maximum(np.abs(velocity[:, axis]), 1e-300)  # the time since contact
+        position -= flown[:, None] * velocity
+        position[:, axis] = side.place
         velocity[...] = speed * np.insert(along, axis, -side.outward * inward, axis=1)
-        position[:, axis] = side.place - side.outward * left * inward
+        position += flown[:, None] * velocity
         return True

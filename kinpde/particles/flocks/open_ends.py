@@ -7,12 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from kinpde.compute.jit import kernel
 from kinpde.core.splitting import Operator
 from kinpde.domain.box import Domain
-from kinpde.particles.box import OPEN
 from kinpde.particles.flocks.state import Flock
-from kinpde.particles.sides import Sides
 
 # Gives, for (state, random numbers, time, Δt), the particles that may enter, their speeds, and the
 # depth of the layer that they fill.
@@ -24,7 +21,8 @@ class OpenEnds(Operator):
 
     `reservoirs[axis, side]` holds planes of particles sampled next to that side (0 low, 1 high),
     with their cells' densities in the last row, and the mass that a layer of unit depth has there.
-    Other sides may have `feeds` of their own.
+    Other sides may have `feeds` of their own. With `oblique`, those that enter also fly along the
+    side for their part of the step, which a second-order step needs.
     """
 
     def __init__(
@@ -33,8 +31,10 @@ class OpenEnds(Operator):
         state: Flock,
         reservoirs: dict[tuple[int, int], tuple[np.ndarray, float]],
         feeds: dict[tuple[int, int], Feed],
+        oblique: bool = False,
     ) -> None:
-        self._mover, self._sides = mover, Sides(state.domain, state.box)
+        self._mover = mover
+        self._oblique = oblique
         self._feeds: dict[tuple[int, int], Feed] = {}
         for (axis, side), (planes, layer_mass) in reservoirs.items():
             planes[-1, 0] = layer_mass  # Identities are given on entry, so their row is free.
@@ -55,18 +55,12 @@ class OpenEnds(Operator):
             depth = dt * (speeds * inward - fastest * rng.random(len(inward)))
             new[axis] = box.lower[axis] + (box.sides[axis] - depth if side else depth)
             new = new[:, depth > 0]
-            if state.tracer:
-                new = _through_the_side(state, new, axis, side)
+            if state.tracer or self._oblique:
+                new = _through_the_side(state, new, axis, side, self._oblique)
             new[-1] = state.ledger[0] + np.arange(new.shape[1])
             state.ledger[0] += new.shape[1]
             state.admit(new)
-        curvature = state.planes[-2] if state.has_curvature else None
-        self._sides.meet(state, state.now + dt, curvature)
-        for axis in np.flatnonzero(box.kinds == OPEN).tolist():
-            lower, upper = state.domain.lower[axis], state.domain.upper[axis]
-            count = _remove_outside(state.planes, state.count, axis, lower, upper)
-            state.ledger[1] += state.count - count
-            state.count = count
+        state.meet_open_sides(state.now + dt)
 
 
 def share_before_open_sides(
@@ -99,23 +93,20 @@ def _from_reservoir(
     return reservoir[:, rows], speeds[rows] if np.ndim(speeds) else fastest, fastest
 
 
-def _through_the_side(state: Flock, new: np.ndarray, axis: int, side: int) -> np.ndarray:
+def _through_the_side(
+    state: Flock, new: np.ndarray, axis: int, side: int, oblique: bool
+) -> np.ndarray:
     """Those whose place of entry is open, after the walls have met them."""
-    assert state.tracer
-    entry = new[:2].copy()
+    n = state.dimensions
+    entry = new[:n].copy()
     entry[axis] = (state.domain.upper if side else state.domain.lower)[axis]
-    entering = state.tracer.arena.contains(entry.T)
-    new = new[:, entering]
+    if oblique:
+        distance = (new[axis] - entry[axis]) / new[n + axis]
+        new[:n] = entry + distance * new[n : 2 * n]
+    entering = np.ones(new.shape[1], bool)
+    if state.domain.walls:
+        entering = state.domain.arena.contains(entry.T)
+    new = new.compress(entering, axis=1)
     new[-1] = np.arange(new.shape[1])
-    state.bend(entry[:, entering], new)
+    state.bend(entry.compress(entering, axis=1), new)
     return new
-
-
-@kernel
-def _remove_outside(planes: np.ndarray, count: int, axis: int, lower: float, upper: float) -> int:
-    for i in range(count - 1, -1, -1):
-        if planes[axis, i] < lower or planes[axis, i] > upper:
-            count -= 1
-            for quantity in range(len(planes)):
-                planes[quantity, i] = planes[quantity, count]
-    return count

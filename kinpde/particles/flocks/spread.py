@@ -70,7 +70,7 @@ class Spread:
             if (message := np.hstack(parts)).size:
                 outgoing[rank] = message
         arrived = self._ranks.deliver(outgoing)
-        count = _remove(planes, count, edge[leaving])
+        count = remove_columns(planes, count, edge[leaving])
         return count, [values.reshape(len(planes), -1) for values in arrived]
 
 
@@ -99,7 +99,8 @@ def _near_the_edge(planes: np.ndarray, count: int, interior: np.ndarray, out: np
 
 
 @kernel
-def _remove(planes: np.ndarray, count: int, columns: np.ndarray) -> int:
+def remove_columns(planes: np.ndarray, count: int, columns: np.ndarray) -> int:
+    """Fill these increasing columns from the end. Returns how many are left."""
     for i in columns[::-1]:
         count -= 1
         for quantity in range(len(planes)):
@@ -110,5 +111,5 @@ def _remove(planes: np.ndarray, count: int, columns: np.ndarray) -> int:
 def drop_ghosts(planes: np.ndarray, sums: np.ndarray, count: int) -> int:
     """Returns how many particles are left at the front of both arrays."""
     ghosts = np.flatnonzero(planes[-1, :count] == GHOST)
-    _remove(sums, count, ghosts)
-    return _remove(planes, count, ghosts)
+    remove_columns(sums, count, ghosts)
+    return remove_columns(planes, count, ghosts)

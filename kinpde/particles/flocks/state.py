@@ -1,21 +1,23 @@
 """Agents of constant speed, kept sorted by cell."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from kinpde.compute import threads
-from kinpde.compute.jit import inline
+from kinpde.compute.jit import inline, leaf
 from kinpde.compute.lanes import WIDTH, Lanes, load, padded, store
 from kinpde.compute.memory import aligned_zeros
 from kinpde.compute.ranks import SERIAL, Ranks
 from kinpde.core.splitting import Clock, Variable, diagnostics
 from kinpde.domain.box import Domain
 from kinpde.particles.box import OPEN, REFLECT, Box, confine
-from kinpde.particles.flocks.spread import Spread, drop_ghosts
+from kinpde.particles.box_tracer import Flights
+from kinpde.particles.flocks.spread import Spread, drop_ghosts, remove_columns
 from kinpde.particles.neighbours.cells import CellList
+from kinpde.particles.sides import Sides
 from kinpde.particles.state import ParticleState
 
 
@@ -46,13 +48,16 @@ class Flock(ParticleState):
         seed: int,
         ranks: Ranks = SERIAL,
     ) -> None:
-        super().__init__(domain, mass, ranks.sum(planes.shape[1]), seed)
+        super().__init__(domain, box, mass, ranks.sum(planes.shape[1]), seed)
         self.ranks, self._radius = ranks, radius
         # The particles find their blocks when they are first sorted.
         self._spread = (
             Spread(box, domain.ndim, radius, ranks) if radius and ranks.size > 1 else None
         )
-        self.box, self.dimensions = box, len(box.sides)
+        self.dimensions = len(box.sides)
+        self._open_axes: list[int] = np.flatnonzero(box.kinds == OPEN).tolist()
+        self.has_open_sides = bool(self._open_axes)  # or others that the kernels leave open
+        self._sides = Sides(domain, box, traced=bool(self.tracer))
         self.has_curvature = len(planes) == 2 * self.dimensions + 2
         self._cells = CellList(box, radius, max(1, planes.shape[1])) if radius else None
         self.planes, self.count = np.empty((len(planes), 0)), 0
@@ -70,6 +75,10 @@ class Flock(ParticleState):
     def velocity(self) -> np.ndarray:
         """The unit directions."""
         return self.planes[self.dimensions : 2 * self.dimensions, : self.count].T
+
+    @property
+    def curvature(self) -> np.ndarray:
+        return self.planes[-2, : self.count * self.has_curvature]
 
     @property
     def identities(self) -> np.ndarray:
@@ -170,24 +179,48 @@ class Flock(ParticleState):
         groups = padded(self.count) // WIDTH
         threads.share(kernel, groups, nanoseconds_each * self.count, self.planes, *args)
 
+    def spare_planes(self) -> np.ndarray:
+        """A copy of the planes for a trial, which lasts until the next flight or sort."""
+        self._spare[...] = self.planes
+        return self._spare
+
     @contextmanager
-    def flight(self) -> Iterator[Box]:
-        """Gives the box for a kernel that moves the particles. Walls then bend their flights."""
+    def flight(self, trial: np.ndarray | None = None) -> Iterator[Box]:
+        """Gives the box for a kernel that moves the particles. Walls then bend their flights.
+
+        The kernel may move a `trial` copy of the planes instead.
+        """
         if not self.tracer:
             yield self.box
             return
-        departure = self._spare[:2]  # It is free between two sorts.
-        departure[...] = self.planes[:2]
-        yield self.box._replace(kinds=np.full(2, OPEN))
-        self.bend(departure[:, : self.count], self.planes[:, : self.count])
+        n = self.dimensions
+        planes = self.planes if trial is None else trial
+        # The spare planes are free between two sorts.
+        departure = self._spare[:n] if trial is None else np.empty_like(trial[:n])
+        departure[...] = planes[:n]
+        yield self.box._replace(kinds=np.full(n, OPEN))
+        self.bend(departure[:, : self.count], planes[:, : self.count])
 
     def bend(self, departure: np.ndarray, planes: np.ndarray) -> None:
         """Trace some particles from where they were to where they would be without walls."""
-        assert self.tracer
-        curvature = planes[4, : planes.shape[1] * self.has_curvature]
-        self.tracer.trace(
-            departure, planes[:2], planes[2:4], planes[-1], curvature, self.streams.key()
-        )
+        n = self.dimensions
+        curvature = planes[-2, : planes.shape[1] * self.has_curvature]
+        self.trace(Flights(departure, planes[:n], planes[n : 2 * n], planes[-1], curvature))
+
+    def meet_open_sides(self, time: float, carried: Sequence[np.ndarray] = ()) -> None:
+        """Each boundary gets those that have crossed it. Whoever is then outside has left."""
+        self._sides.meet(self, time, self.curvature if self.has_curvature else None)
+        for axis in self._open_axes:
+            x = self.planes[axis, : self.count]
+            gone = np.empty(self.count, np.int64)
+            gone = gone[: _find_outside(x, self.domain.lower[axis], self.domain.upper[axis], gone)]
+            if not len(gone):
+                continue
+            for values in (self.planes, *carried):
+                if values.size:
+                    remove_columns(np.atleast_2d(values), self.count, gone)
+            self.ledger[1] += len(gone)
+            self.count -= len(gone)
 
     def entry_speeds(self, reservoir: np.ndarray, axis: int, time: float) -> Any:
         """The speed of the particles beyond an open side: one number, or one for each."""
@@ -200,6 +233,7 @@ class Flock(ParticleState):
         )
 
     def frame(self, detailed: bool, last: bool) -> dict[str, Variable]:
+        self.confine_edits()
         frame, count = self.binned(), max(1, self.total())
         frame["flux"].values *= self.speed
         mass = self.mass_of(frame)
@@ -212,7 +246,7 @@ class Flock(ParticleState):
             mass_balance=float((mass + outflow) / first_mass - 1) if began else mass + outflow,
             polarisation=self.polarisation(),
         )
-        curvature = self.planes[-2, : self.count]
+        curvature = self.curvature
         if self.has_curvature:
             mean = self.ranks.sum(curvature.sum()) / count
             square = self.ranks.sum(((curvature - mean) ** 2).sum())
@@ -247,6 +281,16 @@ class Flock(ParticleState):
         super().prepare(shapes, clock)
         self._resize(shapes["planes"][0])
         self.start = np.zeros(1, int) if "start" in shapes else None
+
+
+@leaf
+def _find_outside(x: np.ndarray, lower: float, upper: float, out: np.ndarray) -> int:
+    found = 0
+    for i in range(len(x)):
+        if x[i] < lower or x[i] > upper:
+            out[found] = i
+            found += 1
+    return found
 
 
 @inline

@@ -12,6 +12,7 @@ from kinpde.core.splitting import Operator
 from kinpde.models.leaders import Leaders
 from kinpde.models.swarm import Propulsion, Roost
 from kinpde.particles.box import OPEN, Box, confine
+from kinpde.particles.box_tracer import Flights
 from kinpde.particles.swarms.state import SwarmState
 
 
@@ -23,8 +24,7 @@ class Stream(Operator):
         if state.tracer and not state.model.frozen:
             departure, nothing = state.position.T.copy(), np.empty(0)
             state.position[...] += dt * state.velocity
-            arguments = state.position.T, state.velocity.T, nothing, nothing, state.streams.key()
-            state.tracer.trace(departure, *arguments)
+            state.trace(Flights(departure, state.position.T, state.velocity.T, nothing, nothing))
         elif not state.model.frozen:
             threads.share(_stream, state.count, 0.5 * state.phase.size, state.phase, state.box, dt)
 

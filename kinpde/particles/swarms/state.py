@@ -35,8 +35,9 @@ class SwarmState(ParticleState):
         seed: int,
         solvable: bool = False,
     ) -> None:
-        super().__init__(domain, mass, len(position), seed)
-        self.model, self.box, self.count = model, box_of(domain), len(position)
+        super().__init__(domain, box_of(domain), mass, len(position), seed)
+        self.model = model
+        self.count = len(position)
         self.phase = aligned_zeros(self.count, 2 * domain.ndim)
         self.position[:], self.velocity[:] = position, velocity
         self.label = np.zeros(self.count if model.leaders else 0)
@@ -67,6 +68,7 @@ class SwarmState(ParticleState):
         self.phase, self._spare = self._spare, self.phase
 
     def frame(self, detailed: bool, last: bool) -> dict[str, Variable]:
+        self.confine_edits()
         frame, model, domain = self.binned(), self.model, self.domain
         mass = self.mass_of(frame)
         outside = self.weight * count_outside(self.position, domain)
