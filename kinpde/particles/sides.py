@@ -22,6 +22,7 @@ class Sides:
             and boundary.rule in (None, "mirror")
             and not (traced and kind_of(boundary) != OPEN)
         ]
+        self.sends_back = any(boundary.name != "absorb" for _, _, boundary, _ in self._sides)
 
     def meet(self, state: ParticleState, time: float, curvature: np.ndarray | None = None) -> None:
         """A particle whose normal velocity is reversed has its `curvature` reversed too."""

@@ -1,6 +1,7 @@
 """Particles of constant speed that align within a radius, in continuous or discrete time."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Literal
@@ -21,6 +22,10 @@ _STRIP_RADII = 10
 _NEARLY_EMPTY = 0.1  # of the density that flows in
 
 
+def _on_a_strip(problem: Problem) -> bool:
+    return 0 < problem.domain.ndim < problem.components
+
+
 class Aligning(ParticleRecipe):
     """The stochastic system in 2D or 3D. A 1D case runs on a periodic strip."""
 
@@ -34,8 +39,15 @@ class Aligning(ParticleRecipe):
     takes_walls: ClassVar[bool] = True
 
     def pinned(self, problem: Problem) -> dict[str, Any]:
-        on_a_strip = 0 < problem.domain.ndim < problem.components
-        return {"strip_width": self._width(problem)} if on_a_strip else {}
+        return {"strip_width": self._width(problem)} if _on_a_strip(problem) else {}
+
+    def unused_keys(self, problem: Problem) -> Iterator[str]:
+        """A notice for each key that is given and has no effect on this problem."""
+        if self.strip_width and not _on_a_strip(problem):
+            yield (
+                "solver.strip_width is not used, since only a domain with fewer axes than "
+                "components, and at least one, runs on a strip; leave it out"
+            )
 
     def _width(self, problem: Problem) -> float:
         radius = getattr(problem.model, "radius", None) if problem.domain.ndim else None
@@ -53,7 +65,7 @@ class Aligning(ParticleRecipe):
             raise refuse("model.epsilon", 0, "particles have no such limit; use kinetic or macro")
         if domain.ndim and (not model.law or model.law.needs_neighbours):
             radius = check_radius(model.radius, problem)
-            if self.strip_width and self.strip_width < 2 * radius:
+            if _on_a_strip(problem) and self._width(problem) < 2 * radius:
                 raise refuse("solver.strip_width", self.strip_width, "must be at least two radii")
         if self.dt and self.dt > model.alignment_time:
             reason = (
@@ -117,6 +129,7 @@ class Aligning(ParticleRecipe):
             if empty or mass < _NEARLY_EMPTY * full:
                 state.thin_out(full or mass, mass * (not empty))
         solver = Solver(state, [], "strang", doubts=[state.doubt_balance])
+        solver.doubts.append(partial(self.unused_keys, problem))
         self.count_crossings(state, problem)
         # By default a step also resolves strong noise, and crosses at most half a neighbourhood.
         fine = min(_DEFAULT_STEP * model.alignment_time, (radius or math.inf) / 2)

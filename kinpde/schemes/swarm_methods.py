@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, ClassVar, Literal
 
 from kinpde.core.section import Positive, PositiveCount
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
     from kinpde.particles.swarms.state import SwarmState
     from kinpde.particles.swarms.terms import Interaction, Terms
     from kinpde.particles.swarms.topological import Neighbourhoods
+
+_NO_PAIRS = "no term of this model is worked out from such pairs"
 
 
 class _BinaryRecipe(SwarmRecipe):
@@ -44,6 +47,16 @@ class _BinaryRecipe(SwarmRecipe):
                 f"is too large for the interaction rate {rate:g}; it may be at most {1 / rate:g}"
             )
             raise refuse("model.epsilon", model.epsilon, reason)
+
+    def unused_keys(self, model: Swarm, meets: bool) -> Iterator[str]:
+        if not meets:
+            yield from self.unused("form", _NO_PAIRS)
+            yield from self.unused("rate_bound", _NO_PAIRS)
+        elif self.form != "rejection":
+            yield from self.unused("rate_bound", 'it serves only solver.form = "rejection"')
+        if not (self.topological and model.motsch_tadmor):
+            reason = "it serves only model.motsch_tadmor in topological_nanbu"
+            yield from self.unused("influence_samples", reason)
 
     @property
     def partners_each(self) -> float:
@@ -84,6 +97,11 @@ class Bird(_BinaryRecipe):
 
     alternative: ClassVar[str] = ": its pairs meet one after another. Use nanbu_symmetric there"
 
+    def unused_keys(self, model: Swarm, meets: bool) -> Iterator[str]:
+        yield from super().unused_keys(model, meets)
+        if not meets:
+            yield from self.unused("clock", _NO_PAIRS)
+
     def interaction(
         self, state: SwarmState, terms: Terms, near: Neighbourhoods | None
     ) -> Interaction:
@@ -115,6 +133,10 @@ class MeanFieldMonteCarlo(SwarmRecipe):
     @property
     def partners_each(self) -> float:
         return self.partners if self.partners < self.particles - 1 else math.inf
+
+    def unused_keys(self, model: Swarm, meets: bool) -> Iterator[str]:
+        if not (meets or model.motsch_tadmor):
+            yield from self.unused("partners", _NO_PAIRS)
 
     def check(self, problem: Problem) -> None:
         super().check(problem)

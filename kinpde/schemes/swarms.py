@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING, ClassVar
 
@@ -99,6 +100,15 @@ class SwarmRecipe(ParticleRecipe):
             else min(4, int(self.partners_each))
         )
 
+    def unused_keys(self, model: Swarm, meets: bool) -> Iterator[str]:
+        """A notice for each key that is changed to no effect. `meets`: whether pairs interact."""
+        yield from ()
+
+    def unused(self, key: str, reason: str) -> Iterator[str]:
+        """The notice for one such key, unless it has its default."""
+        if getattr(self, key) != type(self).model_fields[key].default:
+            yield f"solver.{key} is not used, since {reason}; leave it out"
+
     def kick(self, model: Swarm) -> tuple[float, str]:
         """The time that one change of velocity stands for, and the key that sets it."""
         return (self.dt, "solver.dt") if self.dt else (model.epsilon, "model.epsilon")
@@ -148,7 +158,8 @@ class SwarmRecipe(ParticleRecipe):
             pair_model = model.model_copy(update={"motsch_tadmor": None})
         interaction = self.interaction(state, terms_of(pair_model, state.box, force), near)
         operators += self._near_field(state, interaction)
-        if pair_model.has_pair_terms or force:
+        meets = bool(pair_model.has_pair_terms or force)
+        if meets:
             operators.append(interaction)
         if model.leaders:
             operators.append(own_forces.Lead(model.leaders, domain.ndim))
@@ -160,9 +171,9 @@ class SwarmRecipe(ParticleRecipe):
         doubts = SwarmDoubts(
             state, interaction, *self.kick(model), self.partners_each, near, samples
         )
-        return Solver(
-            state, operators, "lie", self.dt or model.epsilon, [doubts, state.doubt_balance]
-        )
+        solver = Solver(state, operators, "lie", self.dt or model.epsilon)
+        solver.doubts = [doubts, state.doubt_balance, partial(self.unused_keys, model, meets)]
+        return solver
 
     def _near_field(self, state: SwarmState, interaction: Interaction) -> list[Operator]:
         """On a line, the singular repulsion is summed and not sampled."""

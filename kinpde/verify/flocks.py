@@ -1,15 +1,24 @@
 """The stochastic Vicsek particles."""
 
 import math
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from kinpde.coefficients import vicsek
+from kinpde.core.splitting import Operator
+from kinpde.errors import Notice
 from kinpde.particles.flocks.state import Flock
+from kinpde.runs.simulation import Simulation
 from kinpde.verify.checks import SIGMAS, Measurement, check, order, small, study
 from kinpde.verify.harness import build, observe, relative_l1, solve
+
+ISOTROPIC = {"kind": "formula", "angle": 0, "concentration": 0}
+DISK = {"shape": "disk", "centre": [2.0, 2.0], "radius": 1.9, "keep": "inside"}
+_UNEVEN = ISOTROPIC | {"density": "exp(2*cos(pi*(x - 3)/2))", "angle": 0.5, "concentration": 4}
+_WAVE = "(1 + 0.4*sin(pi*x/2))"
 
 
 def box(sides: list[float], kind: str = "periodic") -> dict[str, Any]:
@@ -111,3 +120,99 @@ def convergence() -> Iterator[Measurement]:
     counts = [1000, 4000, 16_000, 64_000, 256_000]
     errors = shock_errors("riemann_shock", counts, 50)
     yield order("distance from the kinetic shock", "particles", counts, errors, -0.5, 0.12)
+
+
+def simulation(
+    model: dict[str, Any],
+    boundary: list[Any],
+    count: int,
+    *,
+    cells: int = 4,
+    initial: dict[str, Any] = ISOTROPIC,
+    walls: list[dict[str, Any]] | None = None,
+    recipe: str = "particles",
+    solver: dict[str, Any] | None = None,
+    operators: Sequence[Operator] = (),
+) -> Simulation:
+    """Agents in a box of side 4, with one entry of `boundary` for each axis."""
+    axes = len(boundary)
+    domain = box([4.0] * axes)["domain"] | {"cells": [cells] * axes, "boundary": boundary}
+    radius = {} if model.get("name") == "swarm" else {"radius": 0.2}
+    case = {
+        "model": {"name": "vicsek"} | radius | model,
+        "domain": domain | ({"walls": walls} if walls else {}),
+        "initial": initial,
+        "time": {"end": 100.0},
+    }
+    changes = {f"solver.{key}": value for key, value in (solver or {}).items()}
+    return Simulation(case, recipe, changes | {"solver.particles": count}, operators=operators)
+
+
+def _moments(sim: Simulation, end: float) -> np.ndarray:
+    """∫ f cos(kπx/4) (1, ω) for k = 0, 1, 2 at the time `end`, per area of the box."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", Notice)  # The steps are coarse on purpose.
+        sim.run(until=end)
+    state = sim.state
+    waves = np.cos(np.outer(range(3), state.position[:, 0]) * math.pi / 4)
+    weights = np.c_[np.ones(state.count), state.velocity]
+    return waves @ weights * state.weight / math.prod(state.domain.sides)
+
+
+def noiseless_errors(
+    model: dict[str, Any],
+    boundary: list[Any],
+    walls: list[dict[str, Any]] | None,
+    count: int,
+    steps: Sequence[float],
+) -> list[float]:
+    """How far the moments lie from those of the same agents at a far shorter step."""
+    model = {"rate": 0, "sigma": 0} | model
+    found = []
+    for dt in (*steps, min(steps) / 4):
+        sim = simulation(model, boundary, count, initial=_UNEVEN, walls=walls, solver={"dt": dt})
+        found.append(_moments(sim, 2.0))
+    return [float(np.linalg.norm(moments - found[-1])) for moments in found[:-1]]
+
+
+@study
+def law_order() -> Iterator[Measurement]:
+    """Each reflection errs by a random amount of order Δt, so the mean needs many agents."""
+    steps = [0.25, 0.125]
+    slope = {"kind": "formula", "value": "x/2"}
+    problems: dict[str, tuple[dict[str, Any], list[Any], Any]] = {
+        "spin and a varying speed": ({"spin": 2, "speed": _WAVE}, ["periodic"], None),
+        "spin at mirrors": ({"spin": 2}, ["reflect"], None),
+        "spin in a round arena": ({"spin": 2, "speed": _WAVE}, ["reflect", "reflect"], [DISK]),
+        "a potential at mirrors": ({"spin": 2, "potential": slope}, ["reflect"], None),
+        "a varying speed on the sphere": ({"speed": _WAVE, "components": 3}, ["reflect"], None),
+    }
+    for name, (model, boundary, walls) in problems.items():
+        errors = noiseless_errors(model, boundary, walls, 1_500_000, steps)
+        yield order(name, "dt", steps, errors, 2.0, 0.3)
+
+
+@study
+def law_order_with_chance() -> Iterator[Measurement]:
+    """Sampling noise hides the error of short steps, so these are very long."""
+    steps = [1.0, 0.5]
+    door = {"kind": "inflow", "density": 1, "angle": 0.5}
+    problems: dict[str, tuple[dict[str, Any], list[Any]]] = {
+        "spin at diffuse sides": ({"spin": 2, "sigma": 0.05}, ["diffuse"]),
+        "tumbling at mirrors": ({"spin": 1, "sigma": 0, "tumble": 1}, ["reflect"]),
+        "a varying σ": ({"sigma": "1 + sin(pi*x/2)"}, ["reflect"]),
+        "a varying σ on the sphere": (
+            {"sigma": "0.5 + sin(pi*x/2)/2", "components": 3},
+            ["reflect"],
+        ),
+        "spin at an inflow": ({"spin": 2, "sigma": 0.2}, [[door, "absorb"]]),
+    }
+    for name, (model, boundary) in problems.items():
+        found = []
+        for dt in (*steps, min(steps) / 5):
+            sim = simulation(
+                {"rate": 0} | model, boundary, 2_000_000, initial=_UNEVEN, solver={"dt": dt}
+            )
+            found.append(_moments(sim, 2.0))
+        errors = [float(np.linalg.norm(moments - found[-1])) for moments in found[:-1]]
+        yield order(name, "dt", steps, errors, 2.0, 0.5)

@@ -15,7 +15,9 @@ from kinpde.models.law import CROWD, FORMULA_KEYS
 from kinpde.particles.flocks.law_state import LawFlock
 
 _PROBES = 4096  # agents on each rank
-_LARGEST_BIAS = 0.1  # of the speed, or of the sum of the rates at which a heading changes
+# Of the speed, or of the sum of the rates at which a heading changes. Without any order the
+# estimate for the flux finds 0.63 of the true bias, so this stands for at most a tenth.
+_LARGEST_BIAS = 0.06
 _NOWHERE = np.zeros((), bool)  # A trial value that is out of range must not stop the run.
 
 
@@ -70,6 +72,6 @@ def _notice(state: LawFlock, key: str, typical: float, cause: str, bias: float, 
     wider = ", or widen model.radius" if state.domain.ndim else ""
     return (
         f"an agent has only about {typical:.1f} neighbours, so {cause}. That shifts model.{key} "
-        f"by about {bias:.0%} of {whole}; raise solver.particles {np.ceil(more):.0f}-fold or "
+        f"by at least {bias:.0%} of {whole}; raise solver.particles {np.ceil(more):.0f}-fold or "
         f"more{wider}"
     )

@@ -113,11 +113,13 @@ class LawFlock(Flock):
 
     def entry_speeds(self, reservoir: np.ndarray, axis: int, time: float) -> Any:
         """Each has the density of the cell that it was drawn from, and the order near it."""
-        n, domain = self.dimensions, self.domain
+        n = self.dimensions
+        domain = self.domain
         density = np.r_[reservoir[-1, 1], reservoir[-1, 1:]]
         variables = dict(zip(domain.axes, reservoir, strict=False)) | {"t": time}
         if "flux" in names_in(self.law.speed):
-            count, patch = round(_PATCHES ** (1 / max(1, domain.ndim - 1))), np.zeros(1, int)
+            count = round(_PATCHES ** (1 / max(1, domain.ndim - 1)))
+            patch = np.zeros(1, int)
             for other in set(range(domain.ndim)) - {axis}:
                 share = (reservoir[other] - domain.lower[other]) / domain.sides[other]
                 patch = count * patch + np.minimum(count * share, count - 1).astype(int)
@@ -172,10 +174,8 @@ class LawFlock(Flock):
             self.ranks.sum_in_place(counts)
             scale = self.weight / self.domain.cell_volume
             frame["nematic"] = Variable((*self.domain.axes, "component"), scale * counts[..., 1:])
-        largest, n = (
-            np.linalg.eigvalsh(summed(heading.T @ heading) / max(1, self.total()))[-1],
-            self.dimensions,
-        )
+        largest = np.linalg.eigvalsh(summed(heading.T @ heading) / max(1, self.total()))[-1]
+        n = self.dimensions
         return frame | diagnostics(nematic_order=max(0.0, (n * largest - 1) / (n - 1)))
 
     def adopt(self, old: State, clock: Clock) -> None:
@@ -197,7 +197,8 @@ class LawFlock(Flock):
 @leaf
 def _double(start: int, stop: int, planes: np.ndarray, out: np.ndarray) -> None:
     for i in range(start * WIDTH, stop * WIDTH, WIDTH):
-        x, y = load(planes, (2, i)), load(planes, (3, i))
+        x = load(planes, (2, i))
+        y = load(planes, (3, i))
         store(out, (0, i), load(planes, (0, i)))
         store(out, (1, i), load(planes, (1, i)))
         store(out, (2, i), x * x - y * y)

@@ -164,7 +164,7 @@ class FollowLaw(Operator):
         step = self._step(dt)
         if state.has_open_sides:
             self._turn_newcomers()
-        if self._varying or state.tracer or state.has_open_sides:
+        if self._varying or state.tracer or state.sides.sends_back:
             self._advance_in_stages(step, time, state.now + dt)
         else:
             whole = step._replace(first_half=True, flies=True, second_half=True)

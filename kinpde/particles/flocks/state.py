@@ -57,7 +57,7 @@ class Flock(ParticleState):
         self.dimensions = len(box.sides)
         self._open_axes: list[int] = np.flatnonzero(box.kinds == OPEN).tolist()
         self.has_open_sides = bool(self._open_axes)  # or others that the kernels leave open
-        self._sides = Sides(domain, box, traced=bool(self.tracer))
+        self.sides = Sides(domain, box, traced=bool(self.tracer))
         self.has_curvature = len(planes) == 2 * self.dimensions + 2
         self._cells = CellList(box, radius, max(1, planes.shape[1])) if radius else None
         self.planes, self.count = np.empty((len(planes), 0)), 0
@@ -209,7 +209,7 @@ class Flock(ParticleState):
 
     def meet_open_sides(self, time: float, carried: Sequence[np.ndarray] = ()) -> None:
         """Each boundary gets those that have crossed it. Whoever is then outside has left."""
-        self._sides.meet(self, time, self.curvature if self.has_curvature else None)
+        self.sides.meet(self, time, self.curvature if self.has_curvature else None)
         for axis in self._open_axes:
             x = self.planes[axis, : self.count]
             gone = np.empty(self.count, np.int64)
