@@ -8,6 +8,7 @@ import pytest
 import kinpde
 from kinpde.verify.checks import SIGMAS
 from kinpde.verify.flocks import DISK, ISOTROPIC, noiseless_errors, simulation
+from tests.helpers import assert_same_results
 
 pytestmark = pytest.mark.filterwarnings("ignore::kinpde.errors.Notice")
 
@@ -131,15 +132,15 @@ def test_the_plain_operators_keep_the_steady_state_in_a_potential(model, side):
 
 
 @pytest.mark.parametrize(
-    ("model", "boundary", "count"),
+    ("model", "boundary"),
     [
-        ({"spin": 2, "speed": WAVE}, ["periodic"], 20_000),
-        ({"spin": 2}, ["reflect"], 500_000),  # Each reflection adds a random error of order Δt.
-        ({"speed": WAVE, "components": 3}, ["reflect"], 20_000),
+        ({"spin": 2, "speed": WAVE}, ["periodic"]),
+        ({"spin": 2}, ["reflect"]),
+        ({"speed": WAVE, "components": 3}, ["reflect"]),
     ],
 )
-def test_halving_the_step_of_a_law_quarters_its_error(model, boundary, count):
-    coarse, fine = noiseless_errors(model, boundary, None, count, (0.25, 0.125))
+def test_halving_the_step_of_a_law_quarters_its_error(model, boundary):
+    coarse, fine = noiseless_errors(model, boundary, None, 2**18, (0.25, 0.125))
     assert math.log2(coarse / fine) > 1.5  # nearer to the second order than to the first
 
 
@@ -351,13 +352,13 @@ def test_a_key_without_effect_gets_a_notice(kind, axes, key, value, unused):
 
 
 def test_a_rate_that_varies_in_place_is_followed_to_second_order():
-    """Mirror pairs about the x axis hold Ω along it, so freezing Ω adds no error."""
+    """Mirror pairs that all see one another hold Ω along x, so freezing Ω adds no error."""
 
     def heights(dt):
-        model = {"rate": f"3*{WAVE}", "sigma": 0, "radius": 2.0}
-        sim = simulation(model, ["periodic"], 400, solver={"dt": dt})
+        model = {"rate": f"3*{WAVE}", "sigma": 1e-16, "radius": 10.0}
+        sim = simulation(model, ["reflect"], 400, solver={"dt": dt})
         state = sim.state
-        state.position[:, 0] = np.repeat(np.linspace(0, 4, 200, endpoint=False), 2)
+        state.position[:, 0] = np.repeat(np.linspace(0.5, 3, 200), 2)
         state.position[:, 1] = 5 + np.tile([-0.3, 0.3], 200)
         state.velocity[:] = np.tile([[0.6, 0.8], [0.6, -0.8]], (200, 1))
         sim.run(until=0.5)
@@ -366,3 +367,32 @@ def test_a_rate_that_varies_in_place_is_followed_to_second_order():
     coarse, fine, exact = (heights(dt) for dt in (0.1, 0.05, 0.005))
     ratio = np.linalg.norm(coarse - exact) / np.linalg.norm(fine - exact)
     assert math.log2(ratio) == pytest.approx(2, abs=0.2)
+
+
+def test_a_law_with_an_inflow_resumes_with_the_same_bits():
+    case = {
+        "model": {"name": "vicsek", "sigma": 0.5, "radius": 0.3, "spin": 1, "speed": WAVE},
+        "initial": ISOTROPIC,
+        "domain": {
+            "lower": [0],
+            "upper": [4],
+            "cells": [16],
+            "boundary": [[{"kind": "inflow", "density": 1, "angle": 0}, "diffuse"]],
+        },
+        "time": {"end": 2.0, "save_every": 1.0},
+    }
+    changes = {"solver.particles": 500, "output.particles": True}
+    kinpde.run(case, "particles", changes, out="whole")
+    kinpde.run(case, "particles", changes | {"time.end": 1.0}, out="parts")
+    kinpde.run(case, "particles", changes, out="parts", resume=True)
+    assert_same_results("whole/particles.h5", "parts/particles.h5")
+
+
+@pytest.mark.parametrize("side", ["periodic", "reflect", "diffuse"])
+def test_the_tails_of_a_swarms_start_are_brought_into_a_closed_box(side):
+    cloud = {"shape": "gaussian", "mean": [2.0, 2.0], "spread": 1.5}
+    initial = {"kind": "mixture", "groups": [{"position": cloud, "velocity": cloud}]}
+    sim = simulation(MODELS["swarm"][0], [side, side], 500, initial=initial, recipe="nanbu")
+    assert sim.diagnostics["mass_outside"] == 0
+    sim.run(until=0.5)
+    assert sim.diagnostics["mass_outside"] == 0

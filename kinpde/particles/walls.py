@@ -84,7 +84,8 @@ class Tracer:
     def trace(self, flights: Flights, key: int) -> None:
         """Bend the flights. Those that pass an open side are left beyond it."""
         count = flights.position.shape[1]
-        threads.share(_trace, count, 3.0 * count, flights, self._walls, key)
+        # numba types a plain tuple more quickly, which counts in a small flock.
+        threads.share(_trace, count, 3.0 * count, tuple(flights), self._walls, key)
 
 
 @inline
@@ -127,7 +128,7 @@ def _until_side(x: float, dx: float, axis: int, walls: _Walls) -> float:
 
 
 @leaf
-def _trace(start: int, stop: int, flights: Flights, walls: _Walls, key: int) -> None:
+def _trace(start: int, stop: int, flights: tuple[np.ndarray, ...], walls: _Walls, key: int) -> None:
     departure, position, velocity, identities, curvature = flights
     for i in range(start, stop):
         x, y = departure[0, i], departure[1, i]

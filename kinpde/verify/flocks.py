@@ -166,18 +166,30 @@ def noiseless_errors(
     count: int,
     steps: Sequence[float],
 ) -> list[float]:
-    """How far the moments lie from those of the same agents at a far shorter step."""
+    """How far the moments lie from those of the same agents at a far shorter step.
+
+    Each reflection errs by an amount of order Δt whose mean is zero. So the 2ⁿ agents stand at
+    Sobol's points, over which it averages out sooner than over random ones.
+    """
+    from scipy.stats import qmc
+
     model = {"rate": 0, "sigma": 0} | model
+    x, angle, y = np.arcsin(2 * qmc.Sobol(3, seed=0).random(count).T - 1) / (math.pi / 2)
+    angle = 0.5 + 1.5 * angle
     found = []
     for dt in (*steps, min(steps) / 4):
-        sim = simulation(model, boundary, count, initial=_UNEVEN, walls=walls, solver={"dt": dt})
+        sim = simulation(model, boundary, count, walls=walls, solver={"dt": dt})
+        state = sim.state
+        state.position[:, 0] = 2.5 + 1.2 * x
+        state.position[:, 1] = 2.0 + 0.6 * y
+        heading = np.c_[np.cos(angle), np.sin(angle), y][:, : state.dimensions]
+        state.velocity[:] = heading / np.linalg.norm(heading, axis=1, keepdims=True)
         found.append(_moments(sim, 2.0))
     return [float(np.linalg.norm(moments - found[-1])) for moments in found[:-1]]
 
 
 @study
 def law_order() -> Iterator[Measurement]:
-    """Each reflection errs by a random amount of order Δt, so the mean needs many agents."""
     steps = [0.25, 0.125]
     slope = {"kind": "formula", "value": "x/2"}
     problems: dict[str, tuple[dict[str, Any], list[Any], Any]] = {
@@ -188,7 +200,7 @@ def law_order() -> Iterator[Measurement]:
         "a varying speed on the sphere": ({"speed": _WAVE, "components": 3}, ["reflect"], None),
     }
     for name, (model, boundary, walls) in problems.items():
-        errors = noiseless_errors(model, boundary, walls, 1_500_000, steps)
+        errors = noiseless_errors(model, boundary, walls, 2**20, steps)
         yield order(name, "dt", steps, errors, 2.0, 0.3)
 
 

@@ -43,9 +43,9 @@ class LawFlock(Flock):
     def take_law(self, law: Law, radius: float | None) -> None:
         """Call this once, after building."""
         self.law = law
-        self._pace = np.zeros(len(_PACE))
+        self._pace = np.zeros(1, _PACE).view(float)
         self.pace = self._pace.view(_PACE)[0]
-        self._newcomers = np.zeros(len(_NEWCOMERS))
+        self._newcomers = np.zeros(1, _NEWCOMERS).view(float)
         self.newcomers = self._newcomers.view(_NEWCOMERS)[0]
         self._doubled = np.empty((4, 0))
         self.crowd = Crowd(*np.empty((3, 0)))

@@ -10,6 +10,7 @@ import numpy as np
 from kinpde.core.splitting import Operator
 from kinpde.domain.box import Domain
 from kinpde.particles.flocks.state import Flock
+from kinpde.particles.walls import Tracer
 
 # Gives, for (state, random numbers, time, Δt), the particles that may enter, their speeds, and the
 # depth of the layer that they fill.
@@ -103,10 +104,10 @@ def _through_the_side(
     if oblique:
         distance = (new[axis] - entry[axis]) / new[n + axis]
         new[:n] = entry + distance * new[n : 2 * n]
-    entering = np.ones(new.shape[1], bool)
-    if state.domain.walls:
-        entering = state.domain.arena.contains(entry.T)
-    new = new.compress(entering, axis=1)
+    if isinstance(state.tracer, Tracer):
+        entering = state.tracer.arena.contains(entry.T)
+        new = new.compress(entering, axis=1)
+        entry = entry.compress(entering, axis=1)
     new[-1] = np.arange(new.shape[1])
-    state.bend(entry.compress(entering, axis=1), new)
+    state.bend(entry, new)
     return new

@@ -40,6 +40,7 @@ class SwarmState(ParticleState):
         self.count = len(position)
         self.phase = aligned_zeros(self.count, 2 * domain.ndim)
         self.position[:], self.velocity[:] = position, velocity
+        self._confine_start()
         self.label = np.zeros(self.count if model.leaders else 0)
         if model.leaders and label is not None:
             self.label[:] = label
@@ -47,6 +48,15 @@ class SwarmState(ParticleState):
         self.pairs_owed = np.zeros(())  # the fraction of an interaction left on Bird's clock
         self._initial_velocity = self.velocity.copy() if solvable else np.empty((0, 1))
         self._spare = np.empty((0, 0))
+
+    def _confine_start(self) -> None:
+        """The tails of a drawn start may lie beyond a side. Among walls they were cut off."""
+        closed = np.array([entry != "unbounded" for entry in self.domain.boundary])
+        if closed.any() and not self.domain.walls:
+            lower = self.box.lower
+            upper = lower + self.box.sides
+            outside = ((self.position < lower) | (self.position > upper))[:, closed].any(axis=1)
+            self.confine(np.where(outside[:, None], (lower + upper) / 2, self.position).T)
 
     @property
     def position(self) -> np.ndarray:
