@@ -135,7 +135,8 @@ class FollowLaw(Operator):
             elif key == "speed":
                 size = max(state.ranks.gather(values.max(initial=0.0)))
             else:
-                size = math.sqrt(state.ranks.sum(values @ values) / max(1, count))
+                squares = state.ranks.sum(np.einsum("i,i", values, values))
+                size = math.sqrt(squares / max(1, count))
             found.append(size)
         for crowd in (beyond(time) for beyond in self._entering):
             terms = [law.value(key, crowd, crowd["density"] > 0).max() for key in FORMULA_KEYS]
