@@ -351,7 +351,7 @@ def test_a_subclass_is_refused_only_if_its_methods_would_be_lost():
     ],
 )
 def test_a_key_without_effect_gets_a_notice(case, changes, key):
-    with pytest.warns(kinpde.Notice, match=f"solver.{key} has no effect"):
+    with pytest.warns(kinpde.Notice, match=f"solver.{key} is not used"):
         kinpde.Simulation(case, "kinetic", changes).run(0.01)
 
 

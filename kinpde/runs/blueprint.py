@@ -135,10 +135,11 @@ class Blueprint:
         start = start if blank else under_law(start, problem)
         with blaming(f"{self.run.origin}: run {self.run.label}"):
             self._check_resources()
-            solver = recipe.build(Setting(problem, start, self.ranks, self.own.pair_force))
+            setting = Setting(problem, start, self.ranks, self.own.pair_force)
+            solver = recipe.build(setting)
             if potential := getattr(problem.model, "potential", None):
                 solver.doubts.append(partial(iter, list(potential.doubts(problem.domain))))
-            solver.doubts.append(partial(iter, recipe.idle_notices(problem)))
+            solver.doubts.append(partial(iter, recipe.idle_notices(setting)))
             coarseness = Coarseness(problem, recipe, solver.state, blank)
             solver.doubts.append(lambda: coarseness(solver.state.now))
             solver.doubts.append(partial(iter, self.report.notices))

@@ -109,16 +109,16 @@ class Recipe(Section):
     def check_time(self, key: str, time: float, problem: Problem) -> None:
         """Refuse a time that this solver cannot land on."""
 
-    def idle_keys(self, problem: Problem) -> dict[str, str]:
+    def idle_keys(self, setting: Setting) -> dict[str, str]:
         """The keys that have no effect on this problem, each with the reason."""
         return {}
 
-    def idle_notices(self, problem: Problem) -> list[str]:
+    def idle_notices(self, setting: Setting) -> list[str]:
         """A notice for each such key that was given a value other than its default."""
         given = self.model_dump(by_alias=True, exclude_defaults=True)
         return [
-            f"solver.{key} has no effect, since {reason}; leave it out"
-            for key, reason in self.idle_keys(problem).items()
+            f"solver.{key} is not used, since {reason}; leave it out"
+            for key, reason in self.idle_keys(setting).items()
             if key in given
         ]
 

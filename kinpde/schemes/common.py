@@ -15,7 +15,7 @@ from kinpde.core.section import Positive, PositiveCount, PositiveFraction
 from kinpde.core.splitting import Operator, Solver, Splitting
 from kinpde.errors import InputError, refuse
 from kinpde.models.problem import Problem
-from kinpde.schemes import Recipe
+from kinpde.schemes import Recipe, Setting
 
 if TYPE_CHECKING:
     from kinpde.grid.state import GridState
@@ -43,9 +43,9 @@ class GridRecipe(Recipe):
         """The share of the mass that a run may gain or lose without a notice."""
         return 1e-9
 
-    def idle_keys(self, problem: Problem) -> dict[str, str]:
+    def idle_keys(self, setting: Setting) -> dict[str, str]:
         idle = {"cfl": "solver.dt sets the step"} if self.dt else {}
-        return super().idle_keys(problem) | idle
+        return super().idle_keys(setting) | idle
 
     def check_ranks(self, problem: Problem, size: int) -> None:
         if not (cells := problem.domain.cells):

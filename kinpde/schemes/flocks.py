@@ -1,7 +1,6 @@
 """Particles of constant speed that align within a radius, in continuous or discrete time."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Literal
@@ -41,13 +40,10 @@ class Aligning(ParticleRecipe):
     def pinned(self, problem: Problem) -> dict[str, Any]:
         return {"strip_width": self._width(problem)} if _on_a_strip(problem) else {}
 
-    def unused_keys(self, problem: Problem) -> Iterator[str]:
-        """A notice for each key that is given and has no effect on this problem."""
-        if self.strip_width and not _on_a_strip(problem):
-            yield (
-                "solver.strip_width is not used, since only a domain with fewer axes than "
-                "components, and at least one, runs on a strip; leave it out"
-            )
+    def idle_keys(self, setting: Setting) -> dict[str, str]:
+        if _on_a_strip(setting.problem):
+            return {}
+        return {"strip_width": "only a domain with fewer axes than components runs on a strip"}
 
     def _width(self, problem: Problem) -> float:
         radius = getattr(problem.model, "radius", None) if problem.domain.ndim else None
@@ -98,7 +94,7 @@ class Aligning(ParticleRecipe):
         from kinpde.particles.box import box_of
         from kinpde.particles.flocks import alignment
         from kinpde.particles.flocks.few_neighbours import doubt_neighbours
-        from kinpde.particles.flocks.landscape import feature_length
+        from kinpde.particles.flocks.landscape import Landscape
         from kinpde.particles.flocks.law_state import LawFlock
         from kinpde.particles.flocks.laws import COARSE_STEP, FollowLaw, coarse_step
         from kinpde.particles.flocks.open_ends import OpenEnds
@@ -129,15 +125,14 @@ class Aligning(ParticleRecipe):
             if empty or mass < _NEARLY_EMPTY * full:
                 state.thin_out(full or mass, mass * (not empty))
         solver = Solver(state, [], "strang", doubts=[state.doubt_balance])
-        solver.doubts.append(partial(self.unused_keys, problem))
         self.count_crossings(state, problem)
         # By default a step also resolves strong noise, and crosses at most half a neighbourhood.
         fine = min(_DEFAULT_STEP * model.alignment_time, (radius or math.inf) / 2)
         if law and isinstance(state, LawFlock):
             state.take_law(law, radius)
             crowds = [feed.crowd for feed in feeds.values()]
-            feature = feature_length(law, domain, problem.frames()[-1])
-            follow = FollowLaw(state, model.epsilon, radius, self.dt, crowds, feature)
+            follow = FollowLaw(state, model.epsilon, radius, self.dt, crowds)
+            solver.limits.append(Landscape(law, domain, state))
             solver.operators, solver.begin, fine = [follow], follow.measure, math.inf
             solver.doubts.append(follow.doubts)
             if state.feels_crowd:

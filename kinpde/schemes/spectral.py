@@ -121,9 +121,10 @@ class Spectral(GridRecipe):
             )
         return Sphere(count)
 
-    def idle_keys(self, problem: Problem) -> dict[str, str]:
+    def idle_keys(self, setting: Setting) -> dict[str, str]:
+        problem = setting.problem
         assert isinstance(problem.model, Alignment)
-        idle = super().idle_keys(problem)
+        idle = super().idle_keys(setting)
         if not problem.model.curvature:
             idle["n_hermite"] = "this model has no curvature"
         if not problem.domain.ndim and self.collision == "exponential":

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, ClassVar, Literal
 
 from kinpde.core.section import Positive, PositiveCount
 from kinpde.errors import refuse
 from kinpde.models.problem import Problem
 from kinpde.models.swarm import Swarm
+from kinpde.schemes import Setting
 from kinpde.schemes.swarms import SwarmRecipe, swarm_of
 
 if TYPE_CHECKING:
@@ -48,15 +48,15 @@ class _BinaryRecipe(SwarmRecipe):
             )
             raise refuse("model.epsilon", model.epsilon, reason)
 
-    def unused_keys(self, model: Swarm, meets: bool) -> Iterator[str]:
-        if not meets:
-            yield from self.unused("form", _NO_PAIRS)
-            yield from self.unused("rate_bound", _NO_PAIRS)
+    def idle_keys(self, setting: Setting) -> dict[str, str]:
+        idle = {}
+        if not self.meets_partners(setting):
+            idle |= dict.fromkeys(("form", "rate_bound", "clock"), _NO_PAIRS)
         elif self.form != "rejection":
-            yield from self.unused("rate_bound", 'it serves only solver.form = "rejection"')
-        if not (self.topological and model.motsch_tadmor):
-            reason = "it serves only model.motsch_tadmor in topological_nanbu"
-            yield from self.unused("influence_samples", reason)
+            idle["rate_bound"] = 'it serves only solver.form = "rejection"'
+        if not (self.topological and swarm_of(setting.problem).motsch_tadmor):
+            idle["influence_samples"] = "it serves only model.motsch_tadmor in topological_nanbu"
+        return idle
 
     @property
     def partners_each(self) -> float:
@@ -97,11 +97,6 @@ class Bird(_BinaryRecipe):
 
     alternative: ClassVar[str] = ": its pairs meet one after another. Use nanbu_symmetric there"
 
-    def unused_keys(self, model: Swarm, meets: bool) -> Iterator[str]:
-        yield from super().unused_keys(model, meets)
-        if not meets:
-            yield from self.unused("clock", _NO_PAIRS)
-
     def interaction(
         self, state: SwarmState, terms: Terms, near: Neighbourhoods | None
     ) -> Interaction:
@@ -134,9 +129,9 @@ class MeanFieldMonteCarlo(SwarmRecipe):
     def partners_each(self) -> float:
         return self.partners if self.partners < self.particles - 1 else math.inf
 
-    def unused_keys(self, model: Swarm, meets: bool) -> Iterator[str]:
-        if not (meets or model.motsch_tadmor):
-            yield from self.unused("partners", _NO_PAIRS)
+    def idle_keys(self, setting: Setting) -> dict[str, str]:
+        is_used = self.meets_partners(setting) or swarm_of(setting.problem).motsch_tadmor
+        return {} if is_used else {"partners": _NO_PAIRS}
 
     def check(self, problem: Problem) -> None:
         super().check(problem)

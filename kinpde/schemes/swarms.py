@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING, ClassVar
 
@@ -100,14 +99,12 @@ class SwarmRecipe(ParticleRecipe):
             else min(4, int(self.partners_each))
         )
 
-    def unused_keys(self, model: Swarm, meets: bool) -> Iterator[str]:
-        """A notice for each key that is changed to no effect. `meets`: whether pairs interact."""
-        yield from ()
-
-    def unused(self, key: str, reason: str) -> Iterator[str]:
-        """The notice for one such key, unless it has its default."""
-        if getattr(self, key) != type(self).model_fields[key].default:
-            yield f"solver.{key} is not used, since {reason}; leave it out"
+    def meets_partners(self, setting: Setting) -> bool:
+        """Whether any term is worked out from this method's own choice of partners."""
+        model = swarm_of(setting.problem)
+        if self.influence_rounds:
+            model = model.model_copy(update={"motsch_tadmor": None})
+        return bool(model.has_pair_terms or setting.pair_force)
 
     def kick(self, model: Swarm) -> tuple[float, str]:
         """The time that one change of velocity stands for, and the key that sets it."""
@@ -158,8 +155,7 @@ class SwarmRecipe(ParticleRecipe):
             pair_model = model.model_copy(update={"motsch_tadmor": None})
         interaction = self.interaction(state, terms_of(pair_model, state.box, force), near)
         operators += self._near_field(state, interaction)
-        meets = bool(pair_model.has_pair_terms or force)
-        if meets:
+        if self.meets_partners(setting):
             operators.append(interaction)
         if model.leaders:
             operators.append(own_forces.Lead(model.leaders, domain.ndim))
@@ -172,7 +168,7 @@ class SwarmRecipe(ParticleRecipe):
             state, interaction, *self.kick(model), self.partners_each, near, samples
         )
         solver = Solver(state, operators, "lie", self.dt or model.epsilon)
-        solver.doubts = [doubts, state.doubt_balance, partial(self.unused_keys, model, meets)]
+        solver.doubts = [doubts, state.doubt_balance]
         return solver
 
     def _near_field(self, state: SwarmState, interaction: Interaction) -> list[Operator]:

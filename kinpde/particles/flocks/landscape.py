@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from kinpde.core.formula import names_in
-from kinpde.core.splitting import State
 from kinpde.domain.box import Domain
 from kinpde.domain.probe import situations, window_of
 from kinpde.models.law import CROWD, FORMULA_KEYS, Law
+from kinpde.particles.state import ParticleState
 
 _POINTS = 2**16  # at which a formula is examined
 _FEWEST_CELLS = 64
@@ -20,9 +20,9 @@ def finest_grid(domain: Domain) -> Domain:
 
 
 class Landscape:
-    """The law's `feature_length` about some time, for crowds as dense as the present one."""
+    """A limit on the step: no agent flies more than a quarter of the law's shortest feature."""
 
-    def __init__(self, law: Law, domain: Domain, state: State) -> None:
+    def __init__(self, law: Law, domain: Domain, state: ParticleState) -> None:
         self._law = law
         self._domain = domain
         self._state = state
@@ -30,14 +30,14 @@ class Landscape:
         self._names = names_in(*(getattr(law, key) for key in self._keys))
         self._lengths: dict[tuple[tuple[float, float], float], float] = {}
 
-    def __call__(self, time: float) -> float:
+    def __call__(self, time: float, dt: float) -> float:
         """All ranks call this together."""
         window = window_of(time if "t" in self._names else 0.0)
         peak = self._state.density_bound() if self._names & CROWD else 1.0
         if (window, peak) not in self._lengths:
             lengths = [self._feature_length(key, window, peak) for key in self._keys]
             self._lengths[window, peak] = min(lengths, default=math.inf)
-        return self._lengths[window, peak]
+        return self._lengths[window, peak] / (4 * self._state.top_speed() or 1e-300)
 
     def _feature_length(self, key: str, window: tuple[float, float], peak: float) -> float:
         """The shortest distance in which the rate, σ or the speed changes by its range.

@@ -41,8 +41,7 @@ class _Scales(NamedTuple):
 class FollowLaw(Operator):
     """The default step follows the rates and the speed. A `given` one yields only to the speed.
 
-    The crowds that are `entering`, as functions of time, count as well. `feature` is the length
-    over which the law varies in place.
+    The crowds that are `entering`, as functions of time, count as well.
     """
 
     def __init__(
@@ -52,17 +51,15 @@ class FollowLaw(Operator):
         radius: float | None,
         given: float | None,
         entering: Sequence[Callable[[float], dict[str, Any]]] = (),
-        feature: float = math.inf,
     ) -> None:
         law = state.law
         self._state = state
         self._epsilon = epsilon
         self._given = given
         self._entering = entering
-        reach = min(state.domain.sides, default=math.inf) / 10
+        self._reach = min(state.domain.sides, default=math.inf) / 10
         if radius and law.needs_neighbours:
-            reach = radius
-        self._reach = min(reach, feature / 2)
+            self._reach = radius
         self._terms = Terms(*np.empty((3, 0)))
         self._scales = _Scales(0.0, 0.0, 0.0)
         self._kernel = follow_on_circle if state.dimensions == 2 else follow_on_sphere

@@ -83,7 +83,11 @@ def _has_an_oracle(problem: Problem) -> bool:
 def accepts(scheme: str, features: Features) -> bool:
     """Whether a scheme takes these features, and their oracle can judge them."""
     problem = Problem(scheme, features, 0)
-    if not (problem.is_meaningful() and _has_an_oracle(problem)):
+    # Each of these meets the others in other problems. Together they take a minute.
+    is_slow = (
+        problem.has("nonlocal") and problem.has("components") and features["epsilon"] == "zero"
+    )
+    if is_slow or not (problem.is_meaningful() and _has_an_oracle(problem)):
         return False
     try:
         load_case(problem.case()).runs()

@@ -23,6 +23,10 @@ _CELLS = {0: [], 1: [48], 2: [16, 12], 3: [8, 6, 4]}
 _END = 1.2
 _LONG_END = 24.0
 _SIDE_FACTORS = (("x_low", "x_high"), ("y_low", "y_high"), ("z", "z"))
+_NUMBERS = (
+    *("rate", "sigma", "speed", "spin", "tumble", "epsilon"),
+    *("phase", "angle", "order", "pulse", "centre"),
+)
 _LAW_FACTORS = ("rate", "sigma", "speed", "symmetry", "spin", "tumble")
 
 
@@ -106,9 +110,8 @@ class Problem:
     @cached_property
     def _numbers(self) -> dict[str, float]:
         """Uniform between 0 and 1."""
-        names = ["rate", "sigma", "speed", "spin", "tumble", "epsilon", "phase", "angle", "order", "pulse", "centre"]
-        draws = np.random.default_rng(self.seed).random(len(names)).round(3)
-        return dict(zip(names, draws.tolist(), strict=True))
+        draws = np.random.default_rng(self.seed).random(len(_NUMBERS)).round(3)
+        return dict(zip(_NUMBERS, draws.tolist(), strict=True))
 
     def _between(self, name: str, low: float, high: float) -> float:
         return round(low + (high - low) * self._numbers[name], 3)
