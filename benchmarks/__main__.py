@@ -6,7 +6,7 @@ from importlib import import_module
 from pathlib import Path
 
 NAMES = ("kinetic", "macro", "shock_speeds", "flocks", "gci", "scaling", "swarms", "topological")
-NAMES += ("laws", "walls", "sphere", "data", "first_run", "open_questions")
+NAMES += ("laws", "walls", "sphere", "data", "first_run", "release", "open_questions")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument(
@@ -16,6 +16,7 @@ parser.add_argument("--vicsek-macro", type=Path, help="a built MacroVic_2D")
 parser.add_argument("--vicsek-microflat", type=Path, help="a built MicroVic_flat")
 parser.add_argument("--sisyphe-python", type=Path, help="a Python that has SiSyPHE")
 parser.add_argument("--released", type=Path, help="a checkout of release 1.0.0")
+parser.add_argument("--previous", type=Path, help="a checkout of release 1.1.0")
 options = parser.parse_args()
 for unknown in set(options.names) - set(NAMES):
     parser.error(f"unknown benchmark {unknown!r}")

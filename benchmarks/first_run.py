@@ -19,7 +19,7 @@ RUNS = (
 )
 
 
-def _cold(checkout: Path, case: str, solver: str, end: float) -> float:
+def cold_run(checkout: Path, case: str, solver: str, end: float) -> float:
     with tempfile.TemporaryDirectory() as folder:
         line = f"-m kinpde.case {case} --solver {solver} --set time.end={end} --no-plots".split()
         settings = {"NUMBA_CACHE_DIR": f"{folder}/cache", "PYTHONPATH": str(checkout.resolve())}
@@ -36,6 +36,4 @@ def _cold(checkout: Path, case: str, solver: str, end: float) -> float:
 
 def run(options: Namespace) -> None:
     for row in RUNS:
-        report(f"{row[1]}, a first short run", now := _cold(Path(__file__).parents[1], *row), "s")
-        if options.released:
-            report("  against 1.0.0", now / _cold(options.released, *row), "×", at_most=0.5)
+        report(f"{row[1]}, a first short run", cold_run(Path(__file__).parents[1], *row), "s")

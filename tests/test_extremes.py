@@ -163,7 +163,8 @@ def test_a_pulse_of_inflow_brings_its_mass(solver, height):
     side = {"kind": "inflow", "density": f"{height}*exp(-((t - 1)/0.03)**2)", "angle": 0}
     start = {"kind": "formula", "density": 0, "angle": 0}
     case = line({"sigma": 0.1, "radius": 0.1}, start, boundary=[side, "reflect"])
-    run = kinpde.Simulation(case | {"time": {"end": 20, "save_every": 20}}, solver)
+    case |= {"time": {"end": 20, "save_every": 20}, "solver": {"particles": 5000}}
+    run = kinpde.Simulation(case, solver)
     run.run(1.5)
     exact = height * kinpde.coefficients.vicsek(0.1).c1 * 0.03 * np.sqrt(np.pi)
     error = SIGMAS / np.sqrt(len(run.state.position)) if solver == "particles" else 0.02

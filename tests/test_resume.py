@@ -193,3 +193,33 @@ def test_format_1_resumes_by_the_shipped_solvers_name(level):
     resumed = kinpde.run(case, level, changes, out=".", resume=True)[level]
     assert resumed.steps == fresh.steps
     np.testing.assert_allclose(resumed.density, fresh.density, rtol=0.01)
+
+
+RELEASE_1_1 = ROOT / "tests/data/format1_1"
+# How far from that release's own continuation each run may end, where its scheme was corrected.
+CORRECTED = {"kinetic_law": 0.02, "macro_law": 0.01, "macro_walls": 0.05}
+
+
+@pytest.mark.parametrize("path", sorted(RELEASE_1_1.glob("*.h5")), ids=lambda path: path.stem)
+def test_files_of_release_1_1_open_whole(path):
+    """These files must never be regenerated either."""
+    old = kinpde.open(path)
+    assert old.attrs["kinpde_version"] == "1.1.0"
+    with h5py.File(path) as raw:
+        for name in set(raw) - {"diagnostics"}:
+            np.testing.assert_array_equal(old[name], raw[name])
+
+
+@pytest.mark.parametrize("label", sorted(path.stem for path in RELEASE_1_1.glob("*.checkpoint")))
+def test_checkpoints_of_release_1_1_resume(label, cli):
+    for path in RELEASE_1_1.glob(f"{label}.*"):
+        shutil.copy(path, ".")
+    before = kinpde.open(f"{label}.h5").flux
+    done = cli("case", "--resume --out . --no-plots --set time.end=1")
+    assert "resuming from t = 0.5" in done.out
+    result = kinpde.open(f"{label}.h5")
+    np.testing.assert_array_equal(result.flux[:3], before)
+    assert abs(result.diagnostics["mass_balance"][-1]) < 1e-12
+    if label != "particles_law":  # Its agents now take other turns.
+        expected = np.load(RELEASE_1_1 / "continued.npz")[label]
+        np.testing.assert_allclose(result.flux[-1], expected, atol=CORRECTED.get(label, 1e-4))

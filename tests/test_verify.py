@@ -24,6 +24,10 @@ SLOW = (
     "laws.particles_converge",
     "flocks.convergence",
     "robustness.thousands",
+    "pairwise.every_pair",
+    "pairwise.thousands",
+    "flocks.law_order",
+    "flocks.law_order_with_chance",
     "sampling.many_far_groups",
     "sensitivity.other_terms",
 )

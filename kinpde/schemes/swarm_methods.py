@@ -49,7 +49,7 @@ class _BinaryRecipe(SwarmRecipe):
             raise refuse("model.epsilon", model.epsilon, reason)
 
     def idle_keys(self, setting: Setting) -> dict[str, str]:
-        idle = {}
+        idle: dict[str, str] = {}
         if not self.meets_partners(setting):
             idle |= dict.fromkeys(("form", "rate_bound", "clock"), _NO_PAIRS)
         elif self.form != "rejection":

@@ -23,6 +23,7 @@ _MODULES = (
     "topological",
     "discrete",
     "sensitivity",
+    "pairwise",
 )
 # Statistical checks allow this many standard errors; a sound solver fails one in 16,000.
 SIGMAS = 4

@@ -1,6 +1,7 @@
 """How far a particle may fly in one step without missing a law's variation in place."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,13 @@ def finest_grid(domain: Domain) -> Domain:
     return domain.model_copy(update={"cells": [max(n, _FEWEST_CELLS) for n in domain.cells]})
 
 
+class _Feature(NamedTuple):
+    """The shortest length over which a law varies, and the greatest speed that it gives."""
+
+    length: float
+    speed: float
+
+
 class Landscape:
     """A limit on the step: no agent flies more than a quarter of the law's shortest feature."""
 
@@ -28,18 +36,22 @@ class Landscape:
         self._state = state
         self._keys = [key for key in FORMULA_KEYS if names_in(getattr(law, key)) & {*domain.axes}]
         self._names = names_in(*(getattr(law, key) for key in self._keys))
-        self._lengths: dict[tuple[tuple[float, float], float], float] = {}
+        self._features: dict[tuple[tuple[float, float], float], _Feature] = {}
 
     def __call__(self, time: float, dt: float) -> float:
         """All ranks call this together."""
         window = window_of(time if "t" in self._names else 0.0)
         peak = self._state.density_bound() if self._names & CROWD else 1.0
-        if (window, peak) not in self._lengths:
-            lengths = [self._feature_length(key, window, peak) for key in self._keys]
-            self._lengths[window, peak] = min(lengths, default=math.inf)
-        return self._lengths[window, peak] / (4 * self._state.top_speed() or 1e-300)
+        if (window, peak) not in self._features:
+            features = [self._feature(key, window, peak) for key in self._keys]
+            length = min((feature.length for feature in features), default=math.inf)
+            speed = max((feature.speed for feature in features), default=0.0)
+            self._features[window, peak] = _Feature(length, speed)
+        feature = self._features[window, peak]
+        # Agents that are all in a slow stripe now may leave it within the step.
+        return feature.length / (4 * max(feature.speed, self._state.top_speed(), 1e-300))
 
-    def _feature_length(self, key: str, window: tuple[float, float], peak: float) -> float:
+    def _feature(self, key: str, window: tuple[float, float], peak: float) -> _Feature:
         """The shortest distance in which the rate, σ or the speed changes by its range.
 
         A range counts as at least half of the largest value, since a weak ripple matters little.
@@ -54,6 +66,7 @@ class Landscape:
         places = dict(zip(grid.axes, map(np.ravel, grid.points()), strict=True))
         ones = np.ones(math.prod(cells))
         shortest = math.inf
+        largest = 0.0
         for situation in situations(formula, finest, window, peak):
             crowd = {name: situation[name] * ones for name in CROWD}
             values = self._law.value(key, places | situation | crowd, np.zeros((), bool))
@@ -62,6 +75,7 @@ class Landscape:
                 np.abs(np.diff(values, axis=axis)).max(initial=0) / step
                 for axis, step in enumerate(grid.spacing)
             )
+            largest = max(largest, values.max())
             if steepest:
                 shortest = min(shortest, max(np.ptp(values), values.max() / 2) / steepest)
-        return max(shortest, min(finest.spacing))
+        return _Feature(max(shortest, min(finest.spacing)), largest if key == "speed" else 0.0)

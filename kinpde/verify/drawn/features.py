@@ -116,12 +116,15 @@ def _filled(
     missing: set[frozenset[Level]],
     rng: np.random.Generator,
 ) -> Features:
-    """Give each other factor, in a random order, the accepted level that adds most pairs."""
+    """Give each other factor, in a random order, the accepted level that adds most pairs.
+
+    The plain level wins a tie, since it is the quickest to solve.
+    """
     for factor in rng.permutation([factor for factor in FACTORS if factor not in fixed]).tolist():
         others = [level for level in features.items() if level[0] != factor]
         gains = {
             level: sum(frozenset([(factor, level), other]) in missing for other in others)
-            + rng.random()
+            + (1 - 1e-9 if level == PLAIN[factor] and factor != "oracle" else rng.random())
             for level in FACTORS[factor]
         }
         for level in sorted(gains, key=gains.__getitem__, reverse=True):

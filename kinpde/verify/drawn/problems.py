@@ -67,6 +67,11 @@ class Problem:
     disguised: bool = False
     refinement: int = 1
 
+    def __str__(self) -> str:
+        shown = [name for name in PLAIN if self.has(name) or name == "oracle"]
+        levels = " ".join(f"{name}={self.features[name]}" for name in shown)
+        return f"{self.scheme} {self.seed} {levels}"
+
     def changed(self, **features: str) -> "Problem":
         """The same with other levels of some factors."""
         return replace(self, features=self.features | features)

@@ -58,7 +58,11 @@ def solved(problem: Problem, dt: float | None = None, halved: bool = False) -> O
     """With a step `dt` in the problem's own units, or its default steps, or those `halved`."""
     case = problem.case()
     changes = {"solver.dt": dt * problem.view.stretch} if dt else {}
-    operators = {"none": [], "idle": [Idle()], "active": [Active(0.2 / problem.view.stretch)]}
+    operators: dict[str, list[Operator]] = {
+        "none": [],
+        "idle": [Idle()],
+        "active": [Active(0.2 / problem.view.stretch)],
+    }
     own = operators[problem.features["operator"]]
     with warnings.catch_warnings(action="ignore", category=Notice):
         if problem.features["drive"] == "resume":

@@ -60,4 +60,4 @@ class View:
         moments = np.concatenate([density[..., None], own_flux], axis=-1) / self.weight
         images = [self.image(axis) for axis in range(density.ndim)]
         moments = moments.transpose([*(new for new, _ in images), density.ndim])
-        return np.flip(moments, [axis for axis, (_, sign) in enumerate(images) if sign < 0])
+        return moments[tuple(slice(None, None, sign) for _, sign in images)]
