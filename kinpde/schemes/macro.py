@@ -19,7 +19,7 @@ from kinpde.schemes import Recipe, Setting
 from kinpde.schemes.common import GridRecipe
 
 if TYPE_CHECKING:
-    from kinpde.grid.macro.state import MacroState
+    from kinpde.grid.macro.state import MacroState, Medium
 
 # Turns across a shock, in radians.
 _WEAK_TURN, _STRONG_TURN = 0.2, 1.0
@@ -48,10 +48,6 @@ class _Macro(GridRecipe):
             if wall.kind == "diffuse":
                 reason = "the macroscopic system slips along any wall; use reflect, or kinetic"
                 raise refuse(f"domain.walls.{number}.kind", wall.kind, reason)
-            if law and law.names:
-                raise InputError(
-                    "domain.walls: macro takes them only for a law of numbers; use kinetic"
-                )
         for key in ("c1", "c2", "pressure") if law and law.names else ():
             if getattr(self, key) is not None:
                 raise refuse(
@@ -67,6 +63,18 @@ class _Macro(GridRecipe):
             given = {k: getattr(own, k) if v is None else v for k, v in given.items()}
         return Coefficients(**given)
 
+    def _medium(self, model: Alignment) -> Medium:
+        from kinpde.grid.macro.state import Medium
+
+        law = model.law
+        if law and law.names:
+            return Medium(law=law)
+        c = self.coefficients(model)
+        mobility = c.c2 + (model.dimensions - 1) * c.pressure
+        if law and law.tumble:
+            mobility = closure(law, np.ones(1)).mobility.item()
+        return Medium(c, float(law.speed) if law else 1.0, mobility)
+
     def scheme(self, state: MacroState, model: Alignment) -> Operator:
         raise NotImplementedError
 
@@ -81,30 +89,19 @@ class _Macro(GridRecipe):
 
         model, domain = setting.problem.model, setting.problem.domain
         assert isinstance(model, Alignment)
-        start, law = (
-            density_and_heading(setting.start, domain, model.dimensions, setting.block),
-            model.law,
-        )
-        state: MacroState
-        if law and law.names:  # No conservative form is known, so only paths serve.
-            from kinpde.grid.macro.law_state import LawMacroState
-            from kinpde.grid.macro.path import PathScheme
-
-            state = LawMacroState(domain, law, *start, setting.ranks)
-            scheme: Operator = PathScheme(state, self.order, self.safety)
-            doubt: tuple[float, str] | None = _WEAK_TURN, "use kinetic at epsilon = 0"
-        else:
-            state = MacroState(domain, self.coefficients(model), *start, setting.ranks)
-            if law:
-                state.speed = float(law.speed)
-                state.own_mobility = closure(law, np.ones(1)).mobility.item() if law.tumble else 0.0
-            scheme, doubt = self.scheme(state, model), self.shock_doubt(model)
+        start = density_and_heading(setting.start, domain, model.dimensions, setting.block)
+        state = MacroState(domain, self._medium(model), *start, setting.ranks)
         force: list[Operator] = [ExternalForce(state, model.potential)] if model.potential else []
-        solver = self.assemble(state, [*force, scheme])
+        solver = self.assemble(state, [*force, self.scheme(state, model)])
         solver.begin = lambda time: state.require_valid()
-        solver.doubts.append(partial(unsettled_collisions, state))
+        doubt = self.shock_doubt(model)
+        remedy = doubt[1] if doubt else "use the solver kinetic with epsilon > 0"
+        solver.doubts.append(partial(unsettled_collisions, state, remedy))
         if doubt:
             solver.doubts.append(partial(strong_shocks, state, *doubt))
+        if self.dt and self.cfl != type(self).model_fields["cfl"].default:
+            unused = "solver.cfl is not used, since solver.dt sets the step; leave out one of them"
+            solver.doubts.append(lambda: [unused])
         return solver
 
 
@@ -130,15 +127,16 @@ class Relaxation(_Macro):
     def shock_doubt(self, model: Alignment) -> tuple[float, str] | None:
         if (self.c1, self.c2, self.pressure) != (None, None, None):
             return _STRONG_TURN, "leave out solver.c1, c2 and pressure, which have no kinetic flux"
-        if not model.is_von_mises or model.dimensions == 3:
+        if model.dimensions == 3:
+            return _STRONG_TURN, "use kinetic at epsilon = 0, as the sphere has no kinetic flux"
+        if not (model.is_von_mises or model.law):
             return _STRONG_TURN, "use kinetic at epsilon = 0"
         if self.flux != "half_range":
             return _STRONG_TURN, 'set solver.flux = "half_range", or use kinetic at epsilon = 0'
         return None
 
     def scheme(self, state: MacroState, model: Alignment) -> Operator:
-        from kinpde.grid.kinetic.generators import averaged_gci
-        from kinpde.grid.macro.half_range import moment_table
+        from kinpde.grid.macro.moments import HalfRangeMoments
         from kinpde.grid.macro.relaxation import RelaxationScheme
 
         c = state.coefficients
@@ -147,12 +145,8 @@ class Relaxation(_Macro):
                 f"solver.c1 = {c.c1:g}, solver.c2 = {c.c2:g}, solver.pressure = {c.pressure:g}: "
                 "the split system is not hyperbolic; it needs c1·pressure > (c1 − c2)·c2"
             )
-        table = (
-            None
-            if self.shock_doubt(model)
-            else moment_table(model.temperature, averaged_gci(model))
-        )
-        return RelaxationScheme(state, self.flux, self.order, self.safety, table)
+        moments = None if self.shock_doubt(model) else HalfRangeMoments(model, state)
+        return RelaxationScheme(state, self.flux, self.order, self.safety, moments)
 
 
 class PathConservative(_Macro):

@@ -1,17 +1,11 @@
-"""Numerical fluxes of the conservative part of the macroscopic system.
-
-    ∂t ρ + c1 ∂x(ρu) = 0,    ∂t(ρu) + ∂x(c2 ρu² + λρ) = 0,    ∂t(ρv) + c2 ∂x(ρuv) = 0.
+"""Numerical fluxes of the conservative part of the macroscopic system, which `system` describes.
 
 A state is (ρ, u, v, w) on lanes, with u normal to the face; w moves as v does. On the circle
-nothing reads w, so the compiler drops it. The wave speeds are c2 u and c2 u ± a,
-where a² = c1 λ − (c1 − c2) c2 u².
+nothing reads w, so the compiler drops it.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
-from kinpde.coefficients.vicsek_gci import Coefficients
 from kinpde.compute.jit import inline
 from kinpde.compute.lanes import (
     Lanes,
@@ -25,29 +19,12 @@ from kinpde.compute.lanes import (
     sqrt,
     where,
 )
+from kinpde.grid.macro.system import DensityTable, Local, System, local
 from kinpde.grid.transport import half_slope
 
 Flow = tuple[Lanes, Lanes, Lanes, Lanes]
 # A stage that would change |Ω| by more than this is inside a shock; smooth flow gives O(Δx).
 _SHOCK_STRETCH = 0.01
-
-
-class System(NamedTuple):
-    """The coefficients, and a bound on all speeds."""
-
-    c1: float
-    c2: float
-    pressure: float
-    fastest: float
-    einfeldt: bool  # whose wave speeds HLL takes
-
-
-def system(coefficients: Coefficients, einfeldt: bool = True) -> System:
-    """The bound covers c1 u as well as the waves, which positivity needs."""
-    c1, c2, pressure = coefficients.c1, coefficients.c2, coefficients.pressure
-    u = np.linspace(0, 1, 2001)
-    waves = abs(c2) * u + np.sqrt(c1 * pressure - (c1 - c2) * c2 * u**2)
-    return System(c1, c2, pressure, max(c1, float(waves.max())) * (1 + 1e-6), einfeldt)
 
 
 @inline
@@ -76,37 +53,15 @@ def toward(behind: Flow, centre: Flow, ahead: Flow) -> Flow:
 
 
 @inline
-def face_states(
-    data: np.ndarray, normal: int, i: int, j: int, across: int, limited: bool, wide: bool
-) -> tuple[Flow, Flow]:
-    """Both sides of a group's low faces, along a row or else between rows `across` apart."""
-    along = int(across == 0)
-    left, right = (
-        cell_state(data, normal, i - across, j - along, wide),
-        cell_state(data, normal, i, j, wide),
-    )
-    if limited:
-        behind = cell_state(data, normal, i - 2 * across, j - 2 * along, wide)
-        ahead = cell_state(data, normal, i + across, j + along, wide)
-        return toward(behind, left, right), toward(ahead, right, left)
-    return left, right
-
-
-@inline
-def _exact(state: Flow, s: System) -> Flow:
+def _exact(state: Flow, c: Local) -> Flow:
     density, u, v, w = state
-    carried = s.c2 * density * u
-    return s.c1 * density * u, fma(carried, u, s.pressure * density), carried * v, carried * w
+    carried = c.c2 * density * u
+    return c.c1 * density * u, fma(carried, u, c.temperature * density), carried * v, carried * w
 
 
 @inline
-def _sound_squared(u: Lanes, s: System) -> Lanes:
-    return fma((s.c2 - s.c1) * s.c2 * u, u, s.c1 * s.pressure)
-
-
-@inline
-def _sound(u: Lanes, s: System) -> Lanes:
-    return sqrt(_sound_squared(u, s))
+def _sound_squared(u: Lanes, c: Local) -> Lanes:
+    return fma(c.bend * u, u, c.sound)
 
 
 @inline
@@ -124,56 +79,77 @@ def _roe_average(left: Flow, right: Flow) -> tuple[Lanes, Lanes, Lanes]:
 
 
 @inline
-def _wave_speeds(left: Flow, right: Flow, s: System) -> tuple[Lanes, Lanes]:
-    """Einfeldt's, or else a bound on Davis's that takes one square root in place of four."""
-    a, b = s.c2 * left[1], s.c2 * right[1]
+def hlle(left: Flow, right: Flow, s: System, table: DensityTable | None) -> Flow:
+    """HLL, with speeds that are widened to include c1 u so that the density stays positive.
+
+    They are Einfeldt's, or else a bound on Davis's that takes one square root in place of four.
+    """
+    on_left = local(left[0], s, table)
+    on_right = local(right[0], s, table)
+    drifts = on_left.drift * left[1], on_right.drift * right[1]
+    squares = _sound_squared(left[1], on_left), _sound_squared(right[1], on_right)
     if s.einfeldt:
+        between = local(0.5 * (left[0] + right[0]), s, table)
         u = _roe_average(left, right)[0]
-        low = minimum(fma(s.c2, u, -_sound(u, s)), a - _sound(left[1], s))
-        return low, maximum(fma(s.c2, u, _sound(u, s)), b + _sound(right[1], s))
-    sound = sqrt(maximum(_sound_squared(left[1], s), _sound_squared(right[1], s)))
-    return maximum(-s.fastest, minimum(a, b) - sound), minimum(s.fastest, maximum(a, b) + sound)
-
-
-@inline
-def hlle(left: Flow, right: Flow, s: System) -> Flow:
-    """HLL, with speeds that are widened to include c1 u so that the density stays positive."""
-    low, high = _wave_speeds(left, right, s)
-    low = minimum(minimum(0.0, s.c1 * left[1]), low)
-    high = maximum(maximum(0.0, s.c1 * right[1]), high)
+        sound = sqrt(_sound_squared(u, between))
+        low = minimum(fma(between.drift, u, -sound), drifts[0] - sqrt(squares[0]))
+        high = maximum(fma(between.drift, u, sound), drifts[1] + sqrt(squares[1]))
+    else:
+        sound = sqrt(maximum(squares[0], squares[1]))
+        low = minimum(drifts[0], drifts[1]) - sound
+        high = maximum(drifts[0], drifts[1]) + sound
+    velocities = on_left.c1 * left[1], on_right.c1 * right[1]
+    low = minimum(minimum(0.0, velocities[0]), maximum(-s.fastest, low))
+    high = maximum(maximum(0.0, velocities[1]), minimum(s.fastest, high))
     scale = 1.0 / (high - low)
-    # Each side's share of the density, of its flow, and of the damping
-    a, b = high * scale * left[0], -low * scale * right[0]
-    flows, dampings = (a * left[1], b * right[1]), (low * a, high * b)
-    first, second = fma(s.c2, flows[0], -dampings[0]), fma(s.c2, flows[1], -dampings[1])
+    # Each side's share of the density, and the rate at which that share carries Ω across
+    shares = high * scale * left[0], -low * scale * right[0]
+    first = shares[0] * fma(on_left.c2, left[1], -low)
+    second = shares[1] * fma(on_right.c2, right[1], -high)
+    push = fma(on_left.temperature, shares[0], on_right.temperature * shares[1])
     return (
-        fma(s.c1, flows[0] + flows[1], -(dampings[0] + dampings[1])),
-        fma(s.pressure, a + b, first * left[1] + second * right[1]),
+        shares[0] * (velocities[0] - low) + shares[1] * (velocities[1] - high),
+        push + (first * left[1] + second * right[1]),
         first * left[2] + second * right[2],
         first * left[3] + second * right[3],
     )
 
 
 @inline
-def roe(left: Flow, right: Flow, s: System) -> Flow:
-    """Roe's flux with an entropy fix. Where it could empty a cell, HLLE takes its place."""
+def roe(left: Flow, right: Flow, s: System, table: DensityTable | None) -> Flow:
+    """Roe's flux with an entropy fix. Where it could empty a cell, HLLE takes its place.
+
+    Under a law the Jacobian is that of the mean density. HLLE also serves where its eigenvectors
+    are complex or nearly parallel.
+    """
+    c = local(0.5 * (left[0] + right[0]), s, table)
     u, v, w = _roe_average(left, right)
-    sound, middle, jump = _sound(u, s), s.c2 * u, _jumps(left, right)
-    slow, fast, inverse = middle - sound, middle + sound, 1.0 / sound
-    # The sound waves' eigenvectors are (c1, speed, lift v, lift w); the shear waves' only v or w.
-    slow_lift, fast_lift = s.c2 * inverse * (s.c1 * u - slow), s.c2 * inverse * (fast - s.c1 * u)
-    mass = jump[0] * (1 / s.c1)
-    slow_part = 0.5 * inverse * (fast * mass - jump[1])
+    jump = _jumps(left, right)
+    sound = sqrt(_sound_squared(u, c))
+    inverse = 1.0 / sound
+    middle = c.c2 * u
+    shift = (c.drift - c.c2) * u
+    # The sound waves' eigenvectors are (c1, normal, lift v, lift w); the shear waves' only v or w.
+    slow_normal = middle - shift - sound
+    fast_normal = middle - shift + sound
+    coupling = (c.c2_slope - c.c2) * c.c1 * u
+    slow_lift = fma(c.c2, slow_normal, coupling)
+    fast_lift = fma(c.c2, fast_normal, coupling)
+    slow_lift *= -inverse if table is None else 1.0 / (shift - sound)
+    fast_lift *= inverse if table is None else 1.0 / (shift + sound)
+    mass = jump[0] * (1 / c.c1)
+    slow_part = 0.5 * inverse * (fast_normal * mass - jump[1])
     fast_part = mass - slow_part
     lifted = -abs(middle) * fma(slow_part, slow_lift, fast_part * fast_lift)
     spreading = 0.5 * s.fastest * (right[1] - left[1])
-    slow_part *= maximum(spreading, abs(slow))
-    fast_part *= maximum(spreading, abs(fast))
+    slow_part *= maximum(spreading, abs(fma(c.drift, u, -sound)))
+    fast_part *= maximum(spreading, abs(fma(c.drift, u, sound)))
     lifted += fma(slow_part, slow_lift, fast_part * fast_lift)
-    a, b = _exact(left, s), _exact(right, s)
+    a = _exact(left, local(left[0], s, table))
+    b = _exact(right, local(right[0], s, table))
     flux = (
-        0.5 * (a[0] + b[0] - s.c1 * (slow_part + fast_part)),
-        0.5 * (a[1] + b[1] - fma(slow_part, slow, fast_part * fast)),
+        0.5 * (a[0] + b[0] - c.c1 * (slow_part + fast_part)),
+        0.5 * (a[1] + b[1] - fma(slow_part, slow_normal, fast_part * fast_normal)),
         0.5 * (a[2] + b[2] - fma(lifted, v, abs(middle) * jump[2])),
         0.5 * (a[3] + b[3] - fma(lifted, w, abs(middle) * jump[3])),
     )
@@ -181,8 +157,10 @@ def roe(left: Flow, right: Flow, s: System) -> Flow:
     unsafe = (2.0 * flux[0] > fma(s.fastest, left[0], a[0])) | (
         2.0 * flux[0] < fma(-s.fastest, right[0], b[0])
     )
+    if table is not None:
+        unsafe = unsafe | (c.widened > 0.0) | (abs(shift) > 0.75 * sound) | (c.c1 <= 0.0)
     if any_lane(unsafe):
-        safe = hlle(left, right, s)
+        safe = hlle(left, right, s, table)
         return (
             where(unsafe, safe[0], flux[0]),
             where(unsafe, safe[1], flux[1]),

@@ -6,10 +6,10 @@ the angle integrated out, so it selects the same shock. It is blended in by the 
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from kinpde.coefficients.vicsek_gci import von_mises_modes
 from kinpde.compute import threads
 from kinpde.compute.functions import scratch
 from kinpde.compute.jit import inline, kernel, leaf, nested
@@ -21,14 +21,16 @@ from kinpde.compute.lanes import (
     load,
     maximum,
     minimum,
-    padded,
     splat,
     sqrt,
     store,
     where,
 )
 from kinpde.grid.field import GHOSTS, Field
-from kinpde.grid.macro.fluxes import Flow, System, cell_state, face_states, hlle
+from kinpde.grid.macro.fluxes import Flow, cell_state, hlle, toward
+from kinpde.grid.macro.moments import NODES, RESTING, HalfRangeMoments, MomentTables
+from kinpde.grid.macro.stage import Stage
+from kinpde.grid.macro.system import DensityTable, local, table_place
 from kinpde.grid.velocity.modes import mean_direction, series_root
 
 # The strengths of a jump between which the blend rises. Weaker shocks differ by 3% at most.
@@ -36,63 +38,65 @@ _WEAK, _STRONG = 0.2, 0.35
 # A strength is at most half the cube of the chord between two directions, which are three cells
 # apart. So it is weak unless the cosine between some two adjacent cells is below this.
 _SHARP = 1 - ((2 * _WEAK) ** (1 / 3) / 3) ** 2 / 2
-_NODES = 512
-_RESTING = 4  # the table's entry for a cell's own equilibrium
+
+# A group of states is described by four rows: ρ, the place of its direction among the tables'
+# nodes, its row in the density table, and its mean velocity across a face.
+DENSITY, PLACE, ROW, VELOCITY = range(4)
+STATE_ROWS = 4
+# A group of faces has those of its two sides, then HLL's mass flux and the kinetic flux's share.
+HLL_FLUX = 2 * STATE_ROWS
+SHARE = HLL_FLUX + 1
+FACE_ROWS = SHARE + 1
 
 
-def moment_table(temperature: float, gci: np.ndarray) -> np.ndarray:
-    """What an equilibrium about each node of `_place` gives: (outlet, node, entry).
+class _Correction(NamedTuple):
+    """The grid's layout, and what is worked out for it before a stage."""
 
-    Outlets 0 to 3 are the half-range fluxes along +x, +y, −x and −y, and the last is M itself.
-    Entries 2k and 2k + 1 are the parts of ψ_k ∫ e^(ikθ) dθ, for the sine series ψ_k of the GCI.
-    Entry 0 is instead the mass that crosses in either sense.
-    """
-    count = 16 * _NODES
-    waves, k = np.fft.fftfreq(count, 1 / count), np.arange(len(gci))
-    gap = k[:, None] + waves
-    cosine = (np.sinc((gap - 1) / 2) + np.sinc((gap + 1) / 2)) / 4  # ∫ cos⁺θ e^(i gap θ) dθ/2π
-    law = von_mises_modes(temperature, np.abs(waves))
-    fine = np.fft.fft(cosine * law, axis=1)
-    quadrant, share = np.divmod(np.arange(_NODES) * 4 / _NODES, 1)
-    angles = quadrant * math.pi / 2 + np.arctan2(share, 1 - share)
-    grid = np.arange(count) * (2 * math.pi / count)
-    along_x = np.stack([np.interp(angles, grid, mode) for mode in fine], axis=1)
-    along_x[:, 0] = (along_x[:, 0] + np.roll(along_x[:, 0], _NODES // 2)).real
-    outlets = [np.roll(along_x, n * _NODES // 4, axis=0) * 1j ** (n * k % 4) for n in range(4)]
-    table = np.stack([*outlets, law[k] * np.exp(1j * np.outer(angles, k))]) * np.r_[1.0, gci[1:]]
-    table = np.concatenate([table, table[:, :2]], axis=1).view(float)
-    return np.pad(table, [(0, 0), (0, 0), (0, padded(2 * len(gci)) - 2 * len(gci))])
+    first_row: int
+    columns: int
+    open_sides: np.ndarray
+    regular: np.ndarray  # 0 along walls; empty without them
+    pending: np.ndarray  # planes: weight, added density, and the direction's two components
+    rows_touched: np.ndarray
+    lost: np.ndarray  # per row
 
 
 class HalfRangeCorrection:
     """Works out a correction before a stage of the relaxation scheme, and applies it after."""
 
-    def __init__(
-        self, field: Field, system: System, table: np.ndarray, limited: bool, regular: np.ndarray
-    ) -> None:
-        self._field, self._fixed = field, (system, table, limited, regular, field.open_sides())
-        self._lost = np.zeros(field.rows)
-        self._pending = np.zeros((4, *field.data.shape[1:]))  # weight, added density, direction
-        self._rows_touched = np.zeros(field.rows, bool)
+    def __init__(self, field: Field, moments: HalfRangeMoments, regular: np.ndarray) -> None:
+        self._field = field
+        self._moments = moments
+        self._work = _Correction(
+            field.first_row,
+            field.columns,
+            field.open_sides(),
+            regular,
+            pending=np.zeros((4, *field.data.shape[1:])),
+            rows_touched=np.zeros(field.rows, bool),
+            lost=np.zeros(field.rows),
+        )
 
-    def prepare(self, start: np.ndarray, courants: np.ndarray, average: bool) -> float:
-        """If `average`, the stage ends in a mean with `start`, as Heun's second does.
+    def prepare(self, start: np.ndarray, stage: Stage, table: DensityTable | None) -> float:
+        """`start` is the state from which the step began.
 
         Returns the density that leaves through open sides, beyond what HLL's flux takes.
         """
-        field = self._field
-        outputs = self._pending, self._rows_touched
-        _weigh_cells(field.data, field.first_row, field.columns, *outputs)
-        if touched := np.count_nonzero(self._rows_touched):
-            layout = field.data, start, field.first_row, field.columns, courants, average
-            work = 10.0 * touched * field.columns
-            threads.share(_prepare, field.rows, work, *layout, *self._fixed, *outputs, self._lost)
-        return float(self._lost.sum()) if touched else 0.0
+        data = self._field.data
+        work = self._work
+        _weigh_cells(data, work.first_row, work.columns, work.pending, work.rows_touched)
+        if not (touched := np.count_nonzero(work.rows_touched)):
+            return 0.0
+        tables = self._moments.covering(data[0], start[0] if stage.average else data[0])
+        cost = 10.0 * touched * work.columns
+        threads.share(_prepare, len(work.lost), cost, data, start, stage, table, tables, work)
+        return float(work.lost.sum())
 
     def apply(self, out: np.ndarray) -> None:
         """Blend the correction into the stage's result."""
-        if np.count_nonzero(touched := self._rows_touched):
-            _apply(out, self._field.first_row, self._field.columns, self._pending, touched)
+        work = self._work
+        if np.count_nonzero(work.rows_touched):
+            _apply(out, work.first_row, work.columns, work.pending, work.rows_touched)
 
 
 @inline
@@ -114,9 +118,8 @@ def _stencil(data: np.ndarray, i: int, j: int, across: int) -> tuple[Flow, ...]:
 
 
 @inline
-def _weight(data: np.ndarray, i: int, j: int, across: int) -> Lanes:
-    """The half-range flux's share at the low faces of a group."""
-    behind, left, right, ahead = _stencil(data, i, j, across)
+def shock_share(behind: Flow, left: Flow, right: Flow, ahead: Flow) -> Lanes:
+    """The half-range flux's share at the faces between `left` and `right`."""
     strength = maximum(_strength(behind, ahead), _strength(left, right))
     return minimum(1.0, maximum(0.0, (strength - _WEAK) * (1 / (_STRONG - _WEAK))))
 
@@ -150,84 +153,137 @@ def _weigh_cells(
             weight = splat(0.0)
             for face in range(2 + 2 * across):
                 high, axis = face & 1, face >> 1
-                weight = maximum(
-                    weight, _weight(data, i + high * axis, j + high * (1 - axis), axis)
-                )
+                cells = _stencil(data, i + high * axis, j + high * (1 - axis), axis)
+                weight = maximum(weight, shock_share(cells[0], cells[1], cells[2], cells[3]))
             store(pending, (0, i, j), weight)
             rows_touched[row] |= any_lane(weight > 0.0)
 
 
-@inline
-def _place(x: Lanes, y: Lanes) -> Lanes:
-    """A direction's place among nodes that are evenly spaced round the square |x| + |y| = 1."""
+@nested
+def describe_states(
+    density: Lanes, x: Lanes, y: Lanes, table: DensityTable | None, out: np.ndarray
+) -> None:
+    """Fill the first three rows of a description, for the directions (x, y)."""
+    # The nodes are evenly spaced round the square |x| + |y| = 1.
     height = y / (abs(x) + abs(y) + 1e-300)
     place = where(x < 0.0, 2.0 - height, where(height < 0.0, 4.0 + height, height))
-    return where(place >= 0.0, place * (_NODES / 4), 0.0)  # A NaN must not become an index.
+    store(out, (DENSITY, 0), density)
+    # A NaN must not become an index.
+    store(out, (PLACE, 0), where(place >= 0.0, place * (NODES / 4), 0.0))
+    store(out, (ROW, 0), splat(0.0) if table is None else table_place(density, table))
 
 
 @nested
-def _describe_faces(
-    data: np.ndarray, i: int, j: int, across: int, s: System, limited: bool, out: np.ndarray
+def describe_faces(
+    cells: tuple[Flow, ...], axis: Lanes, stage: Stage, table: DensityTable | None, out: np.ndarray
 ) -> None:
-    """Rows of `out`: (ρ, place, mean velocity) of each side, HLL's mass flux, and the weight.
+    """Fill `FACE_ROWS` rows from the four cells about each face, whose u lies along `axis`.
 
     At a spike in density the directions lose their slopes. Steepened, they would hold two strong
     shocks together in a cell or two, where the kinetic equation lets them part.
     """
-    normal = 2 - across if data.shape[1] > 1 else 1
-    states = face_states(data, normal, i, j, across, limited, False)
-    cells = _stencil(data, i, j, across)
-    spike = maximum(cells[1][0], cells[2][0]) / (maximum(cells[0][0], cells[3][0]) + 1e-300)
+    behind, left, right, ahead = cells
+    states = left, right
+    if stage.limited:
+        states = toward(behind, left, right), toward(ahead, right, left)
+    spike = maximum(left[0], right[0]) / (maximum(behind[0], ahead[0]) + 1e-300)
     flatten = minimum(1.0, maximum(0.0, spike - 1.0))
     for side in range(2):
         density, u, v, _ = states[side]
-        u, v = fma(flatten, cells[1 + side][1] - u, u), fma(flatten, cells[1 + side][2] - v, v)
-        store(out, (3 * side, 0), density)
-        store(out, (3 * side + 1, 0), _place(u, v) if normal == 1 else _place(v, u))
-        store(out, (3 * side + 2, 0), s.c1 * u / sqrt(fma(u, u, fma(v, v, 1e-300))))
-    store(out, (6, 0), hlle(states[0], states[1], s)[0])
-    store(out, (7, 0), _weight(data, i, j, across))
-
-
-@inline
-def _gather(table: np.ndarray, mass: float, place: float, modes: np.ndarray) -> float:
-    """Add so much of an outlet's entries to `modes`, and return its entry 0."""
-    low = int(place)
-    share = place - low
-    for k in range(0, len(modes), WIDTH):
-        mixed = fma(mass * share, load(table, (low + 1, k)), load(modes, k))
-        store(modes, k, fma(mass * (1 - share), load(table, (low, k)), mixed))
-    return (1 - share) * table[low, 0] + share * table[low + 1, 0]
+        u = fma(flatten, cells[1 + side][1] - u, u)
+        v = fma(flatten, cells[1 + side][2] - v, v)
+        rows = out[STATE_ROWS * side :]
+        describe_states(density, where(axis > 0.0, v, u), where(axis > 0.0, u, v), table, rows)
+        c1 = local(density, stage.system, table).c1
+        store(rows, (VELOCITY, 0), c1 * u / sqrt(fma(u, u, fma(v, v, 1e-300))))
+    store(out, (HLL_FLUX, 0), hlle(states[0], states[1], stage.system, table)[0])
+    store(out, (SHARE, 0), shock_share(behind, left, right, ahead))
 
 
 @nested
-def _balance_cell(
-    faces: np.ndarray,
+def add_moments(
+    tables: MomentTables,
+    outlet: int,
+    states: np.ndarray,
     lane: int,
-    axes: int,
-    courants: np.ndarray,
-    fastest: float,
-    table: np.ndarray,
+    scale: float,
     modes: np.ndarray,
-    outer: tuple[float, float, float, float],
-) -> tuple[float, float]:
-    """Add what crosses a cell's faces to `modes`.
+) -> float:
+    """Add `scale` times what a state sends through an outlet to `modes`.
 
-    Returns the density that it adds to HLL's, and the part of that through the `outer` faces.
+    Returns the mass that crosses in either sense, over the state's density.
     """
-    added = entering = 0.0
-    for number in range(2 * axes):
-        face, axis, flux = faces[number], axes - 1 - (number >> 1), 0.0
-        inflow = (1 - 2 * (number & 1)) * courants[1 - (number >> 1)]
-        for side in range(2):
-            density, mean = face[3 * side, lane], face[3 * side + 2, lane]
-            sense, place = 1 - 2 * side, face[3 * side + 1, lane]
-            both = _gather(table[axis + 2 * side], sense * inflow * density, place, modes)
-            # Tied to the exact mean, the halves keep equal states and the density's bound exact.
-            flux += 0.5 * density * (mean + sense * min(max(both, abs(mean)), fastest))
-        gain = inflow * face[7, lane] * (flux - face[6, lane])
-        added, entering = added + gain, entering + outer[number] * gain
-    return added, entering
+    row = int(states[ROW, lane])
+    moments = tables.moments[tables.shapes[row], outlet]
+    speed = 1.0 if outlet == RESTING else tables.speeds[row]
+    mass = scale * speed * states[DENSITY, lane]
+    low = int(states[PLACE, lane])
+    share = states[PLACE, lane] - low
+    for k in range(0, len(modes), WIDTH):
+        mixed = fma(mass * share, load(moments, (low + 1, k)), load(modes, k))
+        store(modes, k, fma(mass * (1 - share), load(moments, (low, k)), mixed))
+    return speed * ((1 - share) * moments[low, 0] + share * moments[low + 1, 0])
+
+
+@nested
+def cross_face(
+    tables: MomentTables,
+    face: np.ndarray,
+    lane: int,
+    axis: int,
+    scale: float,
+    fastest: float,
+    modes: np.ndarray,
+) -> float:
+    """Add `scale` times the kinetic flux to `modes`. Returns the mass that it adds to HLL's."""
+    flux = 0.0
+    for side in range(2):
+        states = face[STATE_ROWS * side :]
+        sense = 1 - 2 * side
+        both = add_moments(tables, axis + 2 * side, states, lane, sense * scale, modes)
+        mean = states[VELOCITY, lane]
+        # Tied to the exact mean, the halves keep equal states and the density's bound exact.
+        flux += 0.5 * states[DENSITY, lane] * (mean + sense * min(max(both, abs(mean)), fastest))
+    return scale * face[SHARE, lane] * (flux - face[HLL_FLUX, lane])
+
+
+@nested
+def weigh_modes(
+    tables: MomentTables, modes: np.ndarray, states: np.ndarray, lane: int, z: np.ndarray
+) -> None:
+    """Put a cell's modes times its GCI's sine series into one lane of z (k, part, lane)."""
+    gci = tables.gci[tables.shapes[int(states[ROW, lane])]]
+    for k in range(len(modes)):
+        z[k >> 1, k & 1, lane] = gci[k >> 1] * modes[k]
+
+
+@nested
+def gci_direction(z: np.ndarray) -> tuple[Lanes, Lanes]:
+    """The direction whose GCI vanishes on the weighed modes, or zero if they have no flux."""
+    x = load(z, (1, 0, 0))
+    y = load(z, (1, 1, 0))
+    cos, sin, empty = mean_direction(x, y, abs(x) + abs(y))
+    cos, sin = series_root(z, len(z) - 1, splat(0.0), cos, sin, 1e-3)
+    return where(empty, 0.0, cos), where(empty, 0.0, sin)
+
+
+@inline
+def blend_direction(direction: np.ndarray, weight: float, cos: float, sin: float) -> None:
+    """Turn a unit direction in place toward (cos, sin), all the way at the weight 1."""
+    x = (1 - weight) * direction[0] + weight * cos
+    y = (1 - weight) * direction[1] + weight * sin
+    size = math.sqrt(x * x + y * y)
+    if size > 0:
+        direction[0] = x / size
+        direction[1] = y / size
+
+
+@inline
+def _describe_cells(
+    data: np.ndarray, i: int, j: int, table: DensityTable | None, out: np.ndarray
+) -> None:
+    density, x, y, _ = cell_state(data, 1, i, j, False)
+    describe_states(density, x, y, table, out)
 
 
 @kernel
@@ -236,62 +292,58 @@ def _prepare(
     stop: int,
     data: np.ndarray,
     begun: np.ndarray,
-    first_row: int,
-    columns: int,
-    courants: np.ndarray,
-    average: bool,
-    s: System,
-    table: np.ndarray,
-    limited: bool,
-    regular: np.ndarray,
-    sides: np.ndarray,
-    pending: np.ndarray,
-    rows_touched: np.ndarray,
-    lost: np.ndarray,
+    stage: Stage,
+    table: DensityTable | None,
+    tables: MomentTables,
+    work: _Correction,
 ) -> None:
-    faces, places, axes = scratch(4, 8), scratch(1, 2)[0], 2 if first_row else 1
-    modes, z = scratch(1, table.shape[2] // WIDTH).ravel(), scratch(table.shape[2] // 2 + 1, 2)
+    first_row, columns, sides, regular, pending, rows_touched, lost = work
+    axes = 2 if first_row else 1
+    faces = scratch(4, FACE_ROWS)  # low and high along the row, then across it
+    cells = scratch(2, STATE_ROWS)  # now, and as the step began
+    modes = scratch(1, tables.moments.shape[3] // WIDTH).ravel()
+    z = scratch(len(modes) // 2 + 1, 2)
     for row in range(start, stop):
-        i, lost[row] = row + first_row, 0.0
+        i = row + first_row
+        lost[row] = 0.0
         for j in range(GHOSTS, GHOSTS + columns * rows_touched[row], WIDTH):
             if not any_lane(load(pending, (0, i, j)) > 0.0):
                 continue
             for number in range(2 * axes):
-                across, high = number >> 1, number & 1
-                low_i, low_j = i + high * across, j + high * (1 - across)
-                _describe_faces(data, low_i, low_j, across, s, limited, faces[number])
-                if len(regular):  # The band along the walls takes HLL's flux.
-                    both = load(regular, (low_i, low_j)) * load(
-                        regular, (low_i - across, low_j - 1 + across)
-                    )
-                    store(faces, (number, 7, 0), both * load(faces, (number, 7, 0)))
-            store(places, (0, 0), _place(load(data, (1, i, j)), load(data, (2, i, j))))
-            store(places, (1, 0), _place(load(begun, (1, i, j)), load(begun, (2, i, j))))
+                across = number >> 1
+                high = number & 1
+                stencil = _stencil(data, i + high * across, j + high * (1 - across), across)
+                describe_faces(stencil, splat(axes - 1 - across), stage, table, faces[number])
+            _describe_cells(data, i, j, table, cells[0])
+            _describe_cells(begun, i, j, table, cells[1])
             for lane in range(min(WIDTH, GHOSTS + columns - j)):
-                if pending[0, i, j + lane] > 0:
-                    for k in range(0, len(modes), WIDTH):
-                        store(modes, k, 0.0)
-                    _gather(table[_RESTING], data[0, i, j + lane], places[0, lane], modes)
-                    if average:
-                        _gather(table[_RESTING], begun[0, i, j + lane], places[1, lane], modes)
-                    outer = (
-                        sides[-1, 0] * (j + lane == GHOSTS),
-                        sides[-1, 1] * (j + lane == GHOSTS + columns - 1),
-                        sides[0, 0] * (row == 0),
-                        sides[0, 1] * (row == len(lost) - 1),
-                    )
-                    added, entering = _balance_cell(
-                        faces, lane, axes, courants, s.fastest, table, modes, outer
-                    )
-                    lost[row] -= entering
-                    pending[1, i, j + lane] = added / 2 if average else added
-                    for k in range(len(modes)):
-                        z[k >> 1, k & 1, lane] = modes[k]
-            x, y = load(z, (1, 0, 0)), load(z, (1, 1, 0))
-            cos, sin, empty = mean_direction(x, y, abs(x) + abs(y))
-            cos, sin = series_root(z, len(z) - 1, splat(0.0), cos, sin, 1e-3)
-            store(pending, (2, i, j), where(empty, 0.0, cos))
-            store(pending, (3, i, j), where(empty, 0.0, sin))
+                if len(regular) and not regular[i, j + lane]:
+                    pending[0, i, j + lane] = 0.0  # The band along the walls decides.
+                if not pending[0, i, j + lane] > 0:
+                    continue
+                for k in range(0, len(modes), WIDTH):
+                    store(modes, k, 0.0)
+                for moment in range(1 + stage.average):
+                    add_moments(tables, RESTING, cells[moment], lane, 1.0, modes)
+                is_open = (
+                    sides[-1, 0] * (j + lane == GHOSTS),
+                    sides[-1, 1] * (j + lane == GHOSTS + columns - 1),
+                    sides[0, 0] * (row == 0),
+                    sides[0, 1] * (row == len(lost) - 1),
+                )
+                added = 0.0
+                for number in range(2 * axes):
+                    axis = axes - 1 - (number >> 1)
+                    inflow = (1 - 2 * (number & 1)) * stage.courants[1 - (number >> 1)]
+                    fastest = stage.system.fastest
+                    gain = cross_face(tables, faces[number], lane, axis, inflow, fastest, modes)
+                    added += gain
+                    lost[row] -= is_open[number] * gain
+                pending[1, i, j + lane] = added / 2 if stage.average else added
+                weigh_modes(tables, modes, cells[0], lane, z)
+            cos, sin = gci_direction(z)
+            store(pending, (2, i, j), cos)
+            store(pending, (3, i, j), sin)
 
 
 @leaf
@@ -304,8 +356,4 @@ def _apply(
             weight = pending[0, i, j]
             if weight > 0:
                 out[0, i, j] = max(out[0, i, j] + pending[1, i, j], 0.0)  # round-off only
-                x = (1 - weight) * out[1, i, j] + weight * pending[2, i, j]
-                y = (1 - weight) * out[2, i, j] + weight * pending[3, i, j]
-                size = math.sqrt(x * x + y * y)
-                if size > 0:
-                    out[1, i, j], out[2, i, j] = x / size, y / size
+                blend_direction(out[1:, i, j], weight, pending[2, i, j], pending[3, i, j])

@@ -7,7 +7,6 @@ import numpy as np
 
 from kinpde.core.splitting import Operator
 from kinpde.grid.field import GHOSTS
-from kinpde.grid.macro.law_state import LawMacroState
 from kinpde.grid.macro.state import MacroState
 from kinpde.grid.macro.waves import characteristic_speeds
 from kinpde.models.closure import Closure
@@ -25,7 +24,8 @@ class PathScheme(Operator):
 
     def __init__(self, state: MacroState, order: int, cfl: float) -> None:
         self._order, self._open_sides = order, state.field.open_sides()[2 - state.domain.ndim :]
-        self._state, self._varies = state, isinstance(state, LawMacroState)
+        self._state = state
+        self._varies = state.table is not None
         self._reach = cfl / (order * sum(1 / step for step in state.domain.spacing))
 
     @property
@@ -34,11 +34,8 @@ class PathScheme(Operator):
         state, angles = self._state, np.linspace(0, math.pi, 33 if self._varies else 2001)
         densities = np.ones(1)
         if self._varies:
-            held = [state.density, *(side.crowd(state.now)["density"] for side in state.inflows)]
-            ends = state.field.ranks.gather([min(map(np.min, held)), max(map(np.max, held))])
-            densities = np.geomspace(
-                max(np.min(ends), 1e-9 * np.max(ends), 1e-300), np.max(ends) or 1, 33
-            )
+            low, high = state.density_range()
+            densities = np.geomspace(max(low, 1e-9 * high, 1e-300), high or 1, 33)
         speeds = np.abs(characteristic_speeds(angles[:, None], state.local(densities)))
         return self._reach / (np.fmax.reduce(speeds, axis=None, initial=1e-9) * (1 + 1e-6))
 

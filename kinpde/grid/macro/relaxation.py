@@ -16,16 +16,18 @@ from kinpde.core.splitting import Operator
 from kinpde.grid.field import GHOSTS
 from kinpde.grid.macro.fluxes import (
     Flow,
-    System,
     cell_state,
     hlle,
     relaxed,
     roe,
-    system,
     tangents,
 )
 from kinpde.grid.macro.half_range import HalfRangeCorrection
+from kinpde.grid.macro.moments import HalfRangeMoments
+from kinpde.grid.macro.rebound import Rebound
+from kinpde.grid.macro.stage import Stage
 from kinpde.grid.macro.state import MacroState
+from kinpde.grid.macro.system import DensityTable, Local, System, fastest_speeds, split_form
 from kinpde.grid.transport import half_slope
 
 _SLOPES = 4  # In a row of faces, the slopes of the cells above them follow the fluxes.
@@ -39,75 +41,103 @@ class RelaxationScheme(Operator):
     |Ω| = 1, and normalising removes a remainder of higher order. Like a slope, the multiplier
     fades at discontinuities, where plain normalising is closer to the kinetic limit.
 
-    With a `half_range.moment_table`, strong shocks take the kinetic limit's flux.
+    With the flux `half_range`, a crowd that is stuck in one cell rebounds. If there are `moments`
+    as well, strong shocks take the kinetic limit's flux.
     """
 
     def __init__(
-        self, state: MacroState, flux: str, order: int, cfl: float, table: np.ndarray | None = None
+        self, state: MacroState, flux: str, order: int, cfl: float, moments: HalfRangeMoments | None
     ) -> None:
-        field, self._roe, self._order = state.field, flux == "roe", order
-        self._system = system(state.coefficients, einfeldt=flux != "half_range")
+        field = state.field
+        domain = state.domain
+        self._state = state
+        self._roe = flux == "roe"
+        self._order = order
+        constant = state.medium.at_unit_speed()
+        local = split_form(constant, constant.pressure, np.zeros(()))
+        fastest = fastest_speeds(local).item()
+        self._system = System(Local(*map(float, local)), fastest, flux != "half_range")
         self._rates = np.array(
-            [0.0, *(1 / step for step in state.domain.spacing)][-max(2, state.domain.ndim) :]
+            [0.0, *(1 / step for step in domain.spacing)][-max(2, domain.ndim) :]
         )
-        self.max_dt = cfl / (order * self._system.fastest * self._rates.sum() * (state.speed or 1))
-        self._rates *= state.speed
-        self._lost = np.zeros(field.cells[0] if state.domain.ndim > 1 else 1)
+        self._reach = cfl / (order * self._rates.sum() * (state.medium.speed or 1))
+        self._lost = np.zeros(field.cells[0] if domain.ndim > 1 else 1)
         self._other = aligned_zeros(*field.data.shape)
-        self._shocks = self._walls = None
-        self._regular: np.ndarray = np.empty((0, 0))
-        self._speed = state.speed
-        if state.domain.walls:
+        self._walls = None
+        regular: np.ndarray = np.empty((0, 0))
+        if domain.walls:
             from kinpde.grid.walls.macro import MacroWalls
 
-            self._walls = MacroWalls(field, self._system, self._roe, order == 2)
-            self._regular = self._walls.regular
-        lines, steps = field.lines.reshape(len(self._lost), -1), field.strides[1:-1]
-        steps, sides = steps // field.data.shape[2], field.open_sides()
-        self._layout = _Layout(lines, steps, field.columns, sides, self._regular)
+            self._walls = MacroWalls(field, flux, order == 2, moments)
+            regular = self._walls.regular
+        lines = field.lines.reshape(len(self._lost), -1)
+        steps = field.strides[1:-1] // field.data.shape[2]
+        self._layout = _Layout(lines, steps, field.columns, field.open_sides(), regular)
         self._idle_faces: list[np.ndarray] = []  # work space that no thread is using
-        if table is not None:
-            self._shocks = HalfRangeCorrection(
-                field, self._system, table, order == 2, self._regular
-            )
+        self._shocks = HalfRangeCorrection(field, moments, regular) if moments else None
+        self._rebound = Rebound(field) if flux == "half_range" and domain.ndim > 1 else None
+        # If only the first axis is cut, the inner layers need not wait for other ranks.
+        self._overlaps = (
+            field.ranks.size > 1
+            and len(self._lost) > 2 * GHOSTS
+            and max(field.blocks.split[1:]) == 1
+            and not (self._walls or state.table)
+        )
+
+    @property
+    def max_dt(self) -> float:  # type: ignore[override]
+        """Under a law it follows the densities that there are now, and those that enter."""
+        if table := self._state.table:
+            return self._reach / table.fastest(*self._state.density_range())
+        return self._reach / self._system.fastest
 
     def advance(self, state: MacroState, dt: float) -> None:
         field = state.field
+        layers = len(self._lost)
         if self._walls:
             self._walls.merge()
-        for stage in range(self._order):
-            state.side_time = state.now + stage * dt
-            courants, layers = self._rates * dt, len(self._lost)
+        system = self._system
+        table = None
+        if closure := state.table:
+            low, high = state.density_range()
+            system = system._replace(fastest=closure.fastest(low, high))
+            table = closure.for_kernels(4 * high)  # A step cannot compress the crowd further.
+        flight = state.medium.speed * dt
+        courants = self._rates * flight
+        for number in range(self._order):
+            state.side_time = state.now + number * dt
+            stage = Stage(system, courants, flight, self._order == 2, number == 1)
             wait = field.begin_ghosts()
-            # If only the first axis is cut, the inner layers need not wait for other ranks.
-            early = (
-                field.ranks.size > 1 and layers > 2 * GHOSTS and max(field.blocks.split[1:]) == 1
-            )
-            early = bool(early and not (self._shocks and stage) and not self._walls)
+            early = self._overlaps and not (self._shocks and number)
             if early:
-                self._update(state, GHOSTS, layers - GHOSTS, courants, stage)
+                self._update(GHOSTS, layers - GHOSTS, stage, table)
             wait()
-            lost = self._shocks.prepare(self._other, courants, stage == 1) if self._shocks else 0.0
+            if closure:  # A side may have put a denser crowd into the ghosts.
+                table = closure.for_kernels(field.data[0].max())
+            if self._rebound and not number:
+                self._rebound.find(self._layout.regular)
+            lost = self._shocks.prepare(self._other, stage, table) if self._shocks else 0.0
             if self._walls:
-                lost += self._walls.prepare(courants, self._speed * dt, stage == 1)
+                lost += self._walls.prepare(stage, table)
             for first, last in [(0, GHOSTS), (layers - GHOSTS, layers)] if early else [(0, layers)]:
-                self._update(state, first, last, courants, stage)
+                self._update(first, last, stage, table)
             if self._shocks:
                 self._shocks.apply(self._other)
             if self._walls:
-                self._walls.apply(self._other)
+                self._walls.apply(self._other, last=number == self._order - 1)
             field.data, self._other = self._other, field.data
             state.add_outflow((self._lost.sum() + lost) * state.cell_volume / self._order)
+        if self._rebound:
+            self._rebound.apply()
+        if closure:
+            state.require_valid()
 
-    def _update(
-        self, state: MacroState, first: int, last: int, courants: np.ndarray, stage: int
-    ) -> None:
+    def _update(self, first: int, last: int, stage: Stage, table: DensityTable | None) -> None:
         """One stage for some layers along the first axis."""
-        field = state.field
-        work = 4.0 * self._order * field.data.size * (last - first) / len(self._lost)
-        options = self._system, self._roe or None, self._order == 2, stage == 1
-        third = True if state.components == 3 else None
-        arguments = field.data, self._other, self._layout, courants, *options, third, self._lost
+        data = self._state.field.data
+        work = 4.0 * self._order * data.size * (last - first) / len(self._lost)
+        options = table, self._roe or None, self._state.components == 3 or None
+        arguments = data, self._other, self._layout, stage, *options, self._lost
         threads.share(
             self._stage,
             last - first,
@@ -168,6 +198,7 @@ def _low_faces(
     across: int,
     normal: int,
     s: System,
+    table: DensityTable | None,
     use_roe: Any,
     wide: bool,
     below: np.ndarray,
@@ -185,7 +216,7 @@ def _low_faces(
         right = cell_state(data, normal, i, j + GHOSTS, wide)
         left = _at_face(left, 1.0, below, normal, j, wide)
         right = _at_face(right, -1.0, out, normal, j + along, wide)
-        flux = hlle(left, right, s) if use_roe is None else roe(left, right, s)
+        flux = hlle(left, right, s, table) if use_roe is None else roe(left, right, s, table)
         store(out, (0, j), flux[0])
         store(out, (normal, j), flux[1])
         store(out, (first, j), flux[2])
@@ -221,16 +252,15 @@ def _advance_layers(
     data: np.ndarray,
     out: np.ndarray,
     layout: _Layout,
-    courants: np.ndarray,
-    s: System,
+    stage: Stage,
+    table: DensityTable | None,
     use_roe: Any,
-    limited: bool,
-    average: bool,
     third: Any,
     lost: np.ndarray,
 ) -> None:
     """`use_roe` and `third`, for the sphere, are True or None, so only what is used compiles."""
     lines, steps, columns, sides, regular = layout
+    s, courants, _, limited, average = stage
     wide, (layers, rows) = third is not None, lines.shape
     for layer in range(start, stop):
         lost[layer] = 0.0
@@ -252,7 +282,9 @@ def _advance_layers(
                 for lower in range(limited * (1 + ((task < 4) & (high == 0)))):
                     slopes = below if lower else target
                     _find_slopes(data, upper - lower * across, across, count, slopes)
-                _low_faces(data, upper, columns, across, 1 + axis, s, use_roe, wide, below, target)
+                _low_faces(
+                    data, upper, columns, across, 1 + axis, s, table, use_roe, wide, below, target
+                )
             for j in range(0, columns, WIDTH):
                 state, mass = (
                     cell_state(data, 1, i, j + GHOSTS, wide),

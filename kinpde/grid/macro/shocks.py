@@ -43,7 +43,7 @@ def strong_shocks(state: MacroState, turn: float, remedy: str) -> Iterator[str]:
         )
 
 
-def unsettled_collisions(state: MacroState) -> Iterator[str]:
+def unsettled_collisions(state: MacroState, remedy: str) -> Iterator[str]:
     """For any scheme: streams that have no side to turn to, and mass that piles up in a cell."""
     if _largest_turn(state, 2 - 1e-12):
         yield (
@@ -56,6 +56,5 @@ def unsettled_collisions(state: MacroState) -> Iterator[str]:
         spiked += inner.sum(where=inner > factor * np.maximum(nearby, state.initial_peak))
     if state.field.ranks.sum(spiked) > share * state.field.ranks.sum(state.density.sum()):
         yield (
-            "the density has piled up in a cell or two, so its peak depends on the grid; raise "
-            "domain.cells, or use the solver kinetic"
+            f"the density has piled up in a cell or two, so its peak depends on the grid; {remedy}"
         )

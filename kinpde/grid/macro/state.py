@@ -1,6 +1,6 @@
 """The state of the macroscopic system, and the external force that turns it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,33 +9,56 @@ from kinpde.compute.ranks import Ranks
 from kinpde.compute.steering import steer
 from kinpde.core.splitting import Operator, Variable
 from kinpde.domain.box import Domain
+from kinpde.errors import InputError
 from kinpde.grid.field import Field, vector_mirrors
 from kinpde.grid.force import GridForce
+from kinpde.grid.macro.closure_table import ClosureTable
 from kinpde.grid.state import GridState
-from kinpde.models.closure import Closure
+from kinpde.models.closure import Closure, terms_at_rest
+from kinpde.models.law import Law
 from kinpde.models.potentials import Potential
+
+_THINNEST = 1e-9  # of the initial peak; thinner gas takes the coefficients of this density
+
+
+class Medium(NamedTuple):
+    """Constant `coefficients` at unit speed, with their speed and mobility; or a formula `law`."""
+
+    coefficients: Coefficients = Coefficients(1.0, 1.0, 1.0)
+    speed: float = 1.0
+    mobility: float = 0.0
+    law: Law | None = None
+
+    def at_unit_speed(self) -> Closure:
+        """The constant coefficients."""
+        c = self.coefficients
+        return Closure(*np.array([c.c1, c.c1, c.c2, c.pressure, self.mobility]))
 
 
 class MacroState(GridState):
     """Density ρ and unit direction Ω, from arrays over this rank's cells."""
 
-    speed = 1.0  # `coefficients` are those of unit speed.
-    own_mobility = 0.0  # where agents tumble
-
     def __init__(
-        self,
-        domain: Domain,
-        coefficients: Coefficients,
-        density: np.ndarray,
-        heading: np.ndarray,
-        ranks: Ranks,
+        self, domain: Domain, medium: Medium, density: np.ndarray, heading: np.ndarray, ranks: Ranks
     ) -> None:
-        self.coefficients = coefficients
+        self.medium = medium
+        self.coefficients = medium.coefficients
         self.components = heading.shape[-1]
+        self.initial_peak = np.array(max(ranks.gather(density.max())))
+        self._table: ClosureTable | None = None
         field = Field(domain, vector_mirrors(1 + self.components), ranks)
         field.interior[..., 0], field.interior[..., 1:] = density, heading
         super().__init__(field)
-        self.initial_peak = np.array(max(ranks.gather(density.max())))
+
+    @property
+    def table(self) -> ClosureTable | None:
+        """The coefficients over the density, unless they are constant."""
+        if self.medium.law is None:
+            return None
+        thinnest = _THINNEST * (float(self.initial_peak) or 1.0)  # A snapshot may change the peak.
+        if self._table is None or self._table.thinnest != thinnest:
+            self._table = ClosureTable(self.medium.law, thinnest)
+        return self._table
 
     @property
     def density(self) -> np.ndarray:
@@ -53,27 +76,70 @@ class MacroState(GridState):
         )
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.density, self.coefficients.c1 * self.density[..., None] * self.direction
+        c1 = self.table.at(self._crowd()).c1 if self.table else self.coefficients.c1
+        return self.density, (c1 * self.density)[..., None] * self.direction
+
+    def _present_density(self) -> np.ndarray:
+        return self.density
 
     def carried(self) -> tuple[np.ndarray, np.ndarray | None]:
-        if self.speed == 1:
-            return super().carried()
-        return self.speed * self.moments()[1], np.full(self.field.cells, self.speed)
-
-    def require_valid(self) -> None:
-        """Refuse a state for which the system does not hold. Constant coefficients always do."""
+        flux = self.moments()[1]
+        if (table := self.table) and table.law.speed != 1:
+            return flux, terms_at_rest(table.law, np.maximum(self._crowd(), table.thinnest)).speed
+        if self.medium.speed != 1:
+            return self.medium.speed * flux, np.full(self.field.cells, self.medium.speed)
+        return flux, None
 
     def mobility(self) -> float | np.ndarray:
         """How fast a unit force turns Ω, as a number or per storage cell."""
-        return (
-            self.own_mobility
-            or self.coefficients.c2 + (self.components - 1) * self.coefficients.pressure
-        )
+        if self.table:
+            return self.field.spread(self.table.at(self._crowd()).mobility)
+        return self.medium.mobility
 
-    def local(self, density: np.ndarray) -> Any:
+    def local(self, density: np.ndarray) -> Closure:
         """c1, c2, the pressure, and the `slope` d(c1 ρ)/dρ at these densities."""
-        c = self.coefficients
-        return Closure(*(self.speed * np.array([c.c1, c.c1, c.c2, c.pressure, 0.0])))
+        if self.table:
+            return self.table.at(density)
+        return Closure(*(self.medium.speed * np.array(self.medium.at_unit_speed())))
+
+    def _crowd(self) -> np.ndarray:
+        """The density, but in solid cells one at which the law need not fail for want of agents."""
+        if self.fraction is None:
+            return self.density
+        return np.where(self.fraction > 0, self.density, self.density.max() or self.initial_peak)
+
+    def density_range(self) -> tuple[float, float]:
+        """The least and greatest density now, inflows included. All ranks call this together."""
+        held = [self.density if self.fraction is None else self.density[self.fraction > 0]]
+        held += [side.crowd(self.now)["density"] for side in self.inflows]
+        low = min(np.min(values, initial=np.inf) for values in held)
+        high = max(np.max(values, initial=0.0) for values in held)
+        lows, highs = zip(*self.field.ranks.gather((low, high)), strict=True)
+        return float(min(lows)), float(max(highs))
+
+    def require_valid(self) -> None:
+        """Refuse a state for which the system does not hold. All ranks call this together."""
+        if not self.table or self.table.is_hyperbolic(*self.density_range()):
+            return
+        c = self.table.at(self._crowd())
+        # With several axes, some wave runs across Ω.
+        cos = self.direction[..., 0] if self.domain.ndim == 1 else 0.0
+        gap = ((c.slope - c.c2) * cos) ** 2 + 4 * c.c1 * c.pressure * (1 - cos**2)
+        inside = True if self.fraction is None else self.fraction > 0
+        problem = None
+        for wrong, words in (
+            (inside & (gap < 0), "the macroscopic system of this law is not hyperbolic"),
+            (
+                inside & np.isnan(c.c1),
+                "this law is at or below its ordering threshold, or out of its range,",
+            ),
+        ):
+            if wrong.any():
+                cell = int(wrong.argmax())
+                where = f"density {self.density.flat[cell]:.4g}, in {self.field.describe(cell)}"
+                problem = f"{words} at the {where}; use the solver kinetic"
+        for found in filter(None, self.field.ranks.gather(problem)):
+            raise InputError(found)
 
     def snapshot(self) -> dict[str, Variable]:
         return super().snapshot() | {"initial_peak": Variable((), self.initial_peak)}

@@ -9,15 +9,20 @@ from kinpde.compute.lanes import (
     Lanes,
     fma,
     load,
-    load_rows,
     padded,
     splat,
     sqrt,
     store,
 )
 from kinpde.grid.field import Field
-from kinpde.grid.macro.fluxes import Flow, System, hlle, relaxed, roe, toward
+from kinpde.grid.macro.fluxes import Flow, hlle, relaxed, roe, toward
+from kinpde.grid.macro.moments import HalfRangeMoments
+from kinpde.grid.macro.stage import Stage
+from kinpde.grid.macro.system import DensityTable
 from kinpde.grid.walls.band import Band
+from kinpde.grid.walls.half_range import correct_shocks
+from kinpde.grid.walls.mesh import Mesh, NodeStates, lane_mesh, node_states
+from kinpde.grid.walls.rebound import find_stuck, turn_back
 
 # Volumes this thick keep a positive density at the step of order 2. Order 1 steps twice as far.
 _THICKNESS = 0.36
@@ -26,18 +31,17 @@ _THICKNESS = 0.36
 class MacroWalls:
     """Works out the band before a stage of the relaxation scheme, and writes it after."""
 
-    def __init__(self, field: Field, system: System, use_roe: bool, limited: bool) -> None:
-        self._field, self._band = field, (band := Band(field, _THICKNESS * (2 - limited), 1))
-        self._options = system, use_roe, limited
-        faces = np.pad(band.faces, [(0, -len(band.faces) % WIDTH), (0, 0)])
-        self._faces = (
-            np.ascontiguousarray(faces.T),
-            np.pad(band.apertures, (0, len(faces) - len(band.faces))),
-        )
-        walls = band.walls / field.domain.spacing
-        spare = (0, -len(walls) % WIDTH)
-        self._walls = np.pad(band.wall_nodes, spare), np.pad(walls.T, [(0, 0), spare]).copy()
-        self._values, self._begun, self._new = np.zeros((3, padded(band.nodes), 3))
+    def __init__(
+        self, field: Field, flux: str, limited: bool, moments: HalfRangeMoments | None
+    ) -> None:
+        self._field = field
+        self._band = band = Band(field, _THICKNESS * (2 - limited), 1)
+        self._mesh = lane_mesh(band, field.domain.spacing)
+        self._roe = flux == "roe"
+        self._moments = moments
+        self._states = NodeStates(*np.zeros((3, padded(band.nodes), 3)))
+        # Per volume, what it is stuck against
+        self._obstacles = np.zeros((band.count, 2)) if flux == "half_range" else None
         self.regular = np.ones(field.data.shape[1:])  # 0 where this class decides
         marks = field.companion()
         marks.flat[0, band.cells] = 1.0
@@ -46,32 +50,32 @@ class MacroWalls:
 
     def merge(self) -> None:
         """Give the cells of each volume one state, so that both kernels see the same."""
-        band, values = self._band, self._values
+        band = self._band
+        values = self._states.now
         band.gather(self._field.flat, values)
         values[:, 1:] /= (
             np.sqrt(np.einsum("ij,ij->i", values[:, 1:], values[:, 1:]))[:, None] + 1e-300
         )
         band.scatter(values, self._field.flat)
 
-    def prepare(self, courants: np.ndarray, dt: float, average: bool) -> float:
+    def prepare(self, stage: Stage, table: DensityTable | None) -> float:
         """Returns the density that leaves the band through open sides."""
-        band = self._band
-        band.gather(self._field.flat, self._values)
-        if not average:
-            self._begun[...] = self._values
-        arguments = self._values, self._begun, self._new, band.volumes, *self._faces, *self._walls
-        return _stage(*arguments, courants, dt, average, *self._options)
+        states = self._states
+        self._band.gather(self._field.flat, states.now)
+        if not stage.average:
+            states.begun[...] = states.now
+            if self._obstacles is not None:
+                find_stuck(states.now, self._mesh, self._obstacles)
+        lost = _advance(states, self._mesh, stage, table, self._roe)
+        if self._moments:
+            lost += correct_shocks(states, self._mesh, stage, table, self._moments)
+        return lost
 
-    def apply(self, out: np.ndarray) -> None:
-        """Overwrite the band in the stage's result."""
-        self._band.scatter(self._new, out.reshape(3, -1))
-
-
-@inline
-def _states(values: np.ndarray, nodes: np.ndarray, n: int, cos: Lanes, sin: Lanes) -> Flow:
-    """Eight nodes, with u along (cos, sin)."""
-    u, v = turn(load_rows(values, nodes, n, 1), load_rows(values, nodes, n, 2), cos, -sin)
-    return load_rows(values, nodes, n, 0), u, v, splat(0.0)
+    def apply(self, out: np.ndarray, last: bool) -> None:
+        """Overwrite the band in a stage's result. Stuck volumes rebound after the `last` one."""
+        if last and self._obstacles is not None:
+            turn_back(self._states.new, self._obstacles)
+        self._band.scatter(self._states.new, out.reshape(3, -1))
 
 
 @inline
@@ -83,37 +87,31 @@ def _keep(flux: Flow, size: Lanes, cos: Lanes, sin: Lanes, out: np.ndarray) -> N
 
 
 @kernel
-def _stage(
-    values: np.ndarray,
-    begun: np.ndarray,
-    new: np.ndarray,
-    volumes: np.ndarray,
-    faces: np.ndarray,
-    apertures: np.ndarray,
-    wall_nodes: np.ndarray,
-    walls: np.ndarray,
-    courants: np.ndarray,
-    dt: float,
-    average: bool,
-    s: System,
-    use_roe: bool,
-    limited: bool,
+def _advance(
+    states: NodeStates, mesh: Mesh, stage: Stage, table: DensityTable | None, use_roe: bool
 ) -> float:
+    values, begun, new = states
+    volumes, faces, apertures, wall_nodes, walls, _ = mesh
+    s, courants, flight, limited, average = stage
     change, work, lost, rows = np.zeros(values.shape), scratch(1, 3)[0], 0.0, np.arange(len(values))
     for n in range(0, len(apertures), WIDTH):
         for lane in range(WIDTH):
             work[0, lane] = faces[4, n + lane]
         sin = load(work, (0, 0))
         cos = 1.0 - sin
-        left, right = _states(values, faces[1], n, cos, sin), _states(values, faces[2], n, cos, sin)
+        left, right = (
+            node_states(values, faces[1], n, cos, sin),
+            node_states(values, faces[2], n, cos, sin),
+        )
         if limited:
             behind, ahead = (
-                _states(values, faces[0], n, cos, sin),
-                _states(values, faces[3], n, cos, sin),
+                node_states(values, faces[0], n, cos, sin),
+                node_states(values, faces[3], n, cos, sin),
             )
             left, right = toward(behind, left, right), toward(ahead, right, left)
         size = load(apertures, n) * fma(cos, courants[0], sin * courants[1])
-        _keep(roe(left, right, s) if use_roe else hlle(left, right, s), size, cos, sin, work)
+        flux = roe(left, right, s, table) if use_roe else hlle(left, right, s, table)
+        _keep(flux, size, cos, sin, work)
         for lane in range(WIDTH):
             below, above = faces[1, n + lane], faces[2, n + lane]
             lost += faces[5, n + lane] * (work[0, lane] if below < len(volumes) else -work[0, lane])
@@ -124,9 +122,9 @@ def _stage(
         x, y = load(walls, (0, n)), load(walls, (1, n))
         size = sqrt(fma(x, x, y * y))
         cos, sin = x / (size + 1e-300), y / (size + 1e-300)
-        density, u, v, w = _states(values, wall_nodes, n, cos, sin)
-        push = hlle((density, u, v, w), (density, -u, v, w), s)[1]
-        _keep((w, push, w, w), dt * size, cos, sin, work)
+        density, u, v, w = node_states(values, wall_nodes, n, cos, sin)
+        push = hlle((density, u, v, w), (density, -u, v, w), s, table)[1]
+        _keep((w, push, w, w), flight * size, cos, sin, work)
         for lane in range(WIDTH):
             for part in range(1, 3):
                 change[wall_nodes[n + lane], part] -= work[part, lane]
@@ -135,9 +133,9 @@ def _stage(
             change[node, part] /= volumes[node]
     one, zero = splat(1.0), splat(0.0)
     for n in range(0, len(volumes), WIDTH):
-        here, old = _states(values, rows, n, one, zero), _states(begun, rows, n, one, zero)
+        here, old = node_states(values, rows, n, one, zero), node_states(begun, rows, n, one, zero)
         _keep(
-            relaxed(here, _states(change, rows, n, one, zero), old, limited, average, False),
+            relaxed(here, node_states(change, rows, n, one, zero), old, limited, average, False),
             one,
             one,
             zero,
