@@ -23,6 +23,8 @@ from kinpde.models.equilibria import greatest_order, tail_ratio
 from kinpde.models.law import CROWD, FORMULA_KEYS, Law
 
 _STEP = 2e-5  # of a central difference, relative to the density
+_MOST_MODES = 2000
+_COLDEST = (10 / _MOST_MODES) ** 2  # the σ/rate that they resolve, which ψ needs on the sphere
 
 
 class Terms(NamedTuple):
@@ -113,7 +115,7 @@ def _coefficients(law: Law, rate: np.ndarray, sigma: np.ndarray, speed: np.ndarr
 
 def mode_count(rate: float, sigma: float) -> int:
     """How many modes resolve the equilibrium."""
-    return min(2000, 32 + math.ceil(10 * math.sqrt(rate / max(sigma, 1e-300))))
+    return min(_MOST_MODES, 32 + math.ceil(10 * math.sqrt(rate / max(sigma, 1e-300))))
 
 
 def equilibrium_moments(law: Law, rate: float, sigma: float, count: int) -> np.ndarray:
@@ -132,12 +134,14 @@ def gci_series(law: Law, rate: float, sigma: float, count: int) -> np.ndarray:
 
     k = np.arange(1, count + 1)
     if law.components == 3:
-        below, diagonal, above = -rate * generator_bands(k, 1, sigma / rate)
+        below, diagonal, above = -rate * generator_bands(k, 1, max(sigma / rate, _COLDEST))
     else:
         below = -rate * k / 2
         diagonal = sigma * k**2
         above = rate * k / 2
-    psi = _solve_tridiagonal(above[:-1], diagonal + law.tumble, below[1:], 1.0 * (k == 1))
+    diagonal = diagonal + law.tumble
+    diagonal[-1] += above[-1] * tail_ratio(above[-1], diagonal[-1])
+    psi = _solve_tridiagonal(above[:-1], diagonal, below[1:], 1.0 * (k == 1))
     # Without noise the sums over ψ alternate and converge slowly, unless they end smoothly.
     return psi * special.erfc(100 * k / count - 95) / 2
 

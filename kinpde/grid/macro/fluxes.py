@@ -94,13 +94,16 @@ def hlle(left: Flow, right: Flow, s: System, table: DensityTable | None) -> Flow
         sound = sqrt(_sound_squared(u, between))
         low = minimum(fma(between.drift, u, -sound), drifts[0] - sqrt(squares[0]))
         high = maximum(fma(between.drift, u, sound), drifts[1] + sqrt(squares[1]))
+        if table is not None:  # Ghost cells may hold any density.
+            low = maximum(-s.fastest, low)
+            high = minimum(s.fastest, high)
     else:
         sound = sqrt(maximum(squares[0], squares[1]))
-        low = minimum(drifts[0], drifts[1]) - sound
-        high = maximum(drifts[0], drifts[1]) + sound
+        low = maximum(-s.fastest, minimum(drifts[0], drifts[1]) - sound)
+        high = minimum(s.fastest, maximum(drifts[0], drifts[1]) + sound)
     velocities = on_left.c1 * left[1], on_right.c1 * right[1]
-    low = minimum(minimum(0.0, velocities[0]), maximum(-s.fastest, low))
-    high = maximum(maximum(0.0, velocities[1]), minimum(s.fastest, high))
+    low = minimum(minimum(0.0, velocities[0]), low)
+    high = maximum(maximum(0.0, velocities[1]), high)
     scale = 1.0 / (high - low)
     # Each side's share of the density, and the rate at which that share carries Ω across
     shares = high * scale * left[0], -low * scale * right[0]

@@ -20,15 +20,19 @@ from kinpde.compute.jit import inline, leaf
 from kinpde.compute.lanes import WIDTH, any_lane, fma, load, maximum, minimum, splat
 from kinpde.grid.field import GHOSTS, Field
 
-BLOCKED = 0.8
+# At 0.7, crowds still stuck between the volumes along a disk's wall. At 0.5, a crowd that meets a
+# flat wall at 45° would count as stuck.
+BLOCKED = 0.6
 SPIKE = 2.0
 
 
 class Rebound:
     """Finds the stuck cells as a step begins, when ghosts are filled, and turns them as it ends."""
 
-    def __init__(self, field: Field) -> None:
+    def __init__(self, field: Field, regular: np.ndarray) -> None:
+        """`regular` is 0 in the band along walls, which is left out, and empty without walls."""
         self._field = field
+        self._regular = regular.ravel()
         self._strides = field.strides[1:].copy()
         self._starts = field.lines * field.data.shape[2] + GHOSTS  # of the rows, in `flat`
         self._steep = np.zeros(field.rows, bool)
@@ -36,15 +40,15 @@ class Rebound:
         self._obstacles = np.empty((WIDTH, 3))
         self._count = 0
 
-    def find(self, regular: np.ndarray) -> None:
-        """`regular` is 0 in the band along walls, which is left out, and empty without walls."""
+    def find(self) -> None:
+        """The ghosts must be filled."""
         flat = self._field.flat
         layout = self._starts, self._field.columns, self._strides, self._steep
         self._count = 0
         if not _mark_steep_rows(flat[0], *layout):
             return
         while True:
-            self._count = _find_stuck(flat, *layout, regular.ravel(), self._cells, self._obstacles)
+            self._count = _find_stuck(flat, *layout, self._regular, self._cells, self._obstacles)
             if self._count < len(self._cells):
                 return
             self._cells = np.empty(2 * self._count, int)

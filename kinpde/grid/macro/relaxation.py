@@ -27,7 +27,7 @@ from kinpde.grid.macro.moments import HalfRangeMoments
 from kinpde.grid.macro.rebound import Rebound
 from kinpde.grid.macro.stage import Stage
 from kinpde.grid.macro.state import MacroState
-from kinpde.grid.macro.system import DensityTable, Local, System, fastest_speeds, split_form
+from kinpde.grid.macro.system import DensityTable, System, fastest_speeds, split_form
 from kinpde.grid.transport import half_slope
 
 _SLOPES = 4  # In a row of faces, the slopes of the cells above them follow the fluxes.
@@ -53,10 +53,12 @@ class RelaxationScheme(Operator):
         self._state = state
         self._roe = flux == "roe"
         self._order = order
+        self._options = self._roe or None, state.components == 3 or None
+        self._stages: list[Stage] = []
         constant = state.medium.at_unit_speed()
         local = split_form(constant, constant.pressure, np.zeros(()))
         fastest = fastest_speeds(local).item()
-        self._system = System(Local(*map(float, local)), fastest, flux != "half_range")
+        self._system = System(tuple(map(float, local)), fastest, flux != "half_range")
         self._rates = np.array(
             [0.0, *(1 / step for step in domain.spacing)][-max(2, domain.ndim) :]
         )
@@ -75,7 +77,9 @@ class RelaxationScheme(Operator):
         self._layout = _Layout(lines, steps, field.columns, field.open_sides(), regular)
         self._idle_faces: list[np.ndarray] = []  # work space that no thread is using
         self._shocks = HalfRangeCorrection(field, moments, regular) if moments else None
-        self._rebound = Rebound(field) if flux == "half_range" and domain.ndim > 1 else None
+        self._rebound = (
+            Rebound(field, regular) if flux == "half_range" and domain.ndim > 1 else None
+        )
         # If only the first axis is cut, the inner layers need not wait for other ranks.
         self._overlaps = (
             field.ranks.size > 1
@@ -102,11 +106,8 @@ class RelaxationScheme(Operator):
             low, high = state.density_range()
             system = system._replace(fastest=closure.fastest(low, high))
             table = closure.for_kernels(4 * high)  # A step cannot compress the crowd further.
-        flight = state.medium.speed * dt
-        courants = self._rates * flight
-        for number in range(self._order):
+        for number, stage in enumerate(self._stages_of(system, state.medium.speed * dt)):
             state.side_time = state.now + number * dt
-            stage = Stage(system, courants, flight, self._order == 2, number == 1)
             wait = field.begin_ghosts()
             early = self._overlaps and not (self._shocks and number)
             if early:
@@ -115,7 +116,7 @@ class RelaxationScheme(Operator):
             if closure:  # A side may have put a denser crowd into the ghosts.
                 table = closure.for_kernels(field.data[0].max())
             if self._rebound and not number:
-                self._rebound.find(self._layout.regular)
+                self._rebound.find()
             lost = self._shocks.prepare(self._other, stage, table) if self._shocks else 0.0
             if self._walls:
                 lost += self._walls.prepare(stage, table)
@@ -132,12 +133,19 @@ class RelaxationScheme(Operator):
         if closure:
             state.require_valid()
 
+    def _stages_of(self, system: System, flight: float) -> list[Stage]:
+        """Most steps are like the last, and on a small grid even this much work counts."""
+        stages = self._stages
+        if not (stages and stages[0].flight == flight and stages[0].system is system):
+            first = Stage(system, self._rates * flight, flight, self._order == 2, average=False)
+            self._stages = [first, first._replace(average=True)][: self._order]
+        return self._stages
+
     def _update(self, first: int, last: int, stage: Stage, table: DensityTable | None) -> None:
         """One stage for some layers along the first axis."""
         data = self._state.field.data
         work = 4.0 * self._order * data.size * (last - first) / len(self._lost)
-        options = table, self._roe or None, self._state.components == 3 or None
-        arguments = data, self._other, self._layout, stage, *options, self._lost
+        arguments = data, self._other, self._layout, stage, table, *self._options, self._lost
         threads.share(
             self._stage,
             last - first,

@@ -39,7 +39,8 @@ class Local(NamedTuple):
 class System(NamedTuple):
     """What is the same at every face."""
 
-    constant: Local  # not read if there is a table
+    # The fields of `Local`, unless there is a table. numba passes a plain tuple faster.
+    constant: tuple[float, ...]
     fastest: float  # a bound on all speeds
     einfeldt: bool  # whose wave speeds HLL takes
 
@@ -111,16 +112,16 @@ def _interpolate(table: DensityTable, place: Lanes, column: int) -> Lanes:
 def local(density: Lanes, s: System, table: DensityTable | None) -> Local:
     """The coefficients at these densities."""
     if table is None:
-        c = s.constant
+        c1, c2, temperature, drift, sound, bend, c2_slope, widened = s.constant
         return Local(
-            splat(c.c1),
-            splat(c.c2),
-            splat(c.temperature),
-            splat(c.drift),
-            splat(c.sound),
-            splat(c.bend),
-            splat(c.c2_slope),
-            splat(c.widened),
+            splat(c1),
+            splat(c2),
+            splat(temperature),
+            splat(drift),
+            splat(sound),
+            splat(bend),
+            splat(c2_slope),
+            splat(widened),
         )
     place = table_place(density, table)
     return Local(
