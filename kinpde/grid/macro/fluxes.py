@@ -79,28 +79,38 @@ def _roe_average(left: Flow, right: Flow) -> tuple[Lanes, Lanes, Lanes]:
 
 
 @inline
-def hlle(left: Flow, right: Flow, s: System, table: DensityTable | None) -> Flow:
-    """HLL, with speeds that are widened to include c1 u so that the density stays positive.
-
-    They are Einfeldt's, or else a bound on Davis's that takes one square root in place of four.
-    """
-    on_left = local(left[0], s, table)
-    on_right = local(right[0], s, table)
-    drifts = on_left.drift * left[1], on_right.drift * right[1]
-    squares = _sound_squared(left[1], on_left), _sound_squared(right[1], on_right)
-    if s.einfeldt:
+def _wave_speeds(
+    left: Flow,
+    right: Flow,
+    sides: tuple[Local, Local],
+    s: System,
+    table: DensityTable | None,
+    einfeldt: bool | None,
+) -> tuple[Lanes, Lanes]:
+    """Einfeldt's, or else a bound on Davis's that takes one square root in place of four."""
+    drifts = sides[0].drift * left[1], sides[1].drift * right[1]
+    squares = _sound_squared(left[1], sides[0]), _sound_squared(right[1], sides[1])
+    if einfeldt is None:
+        sound = sqrt(maximum(squares[0], squares[1]))
+        low = minimum(drifts[0], drifts[1]) - sound
+        high = maximum(drifts[0], drifts[1]) + sound
+    else:
         between = local(0.5 * (left[0] + right[0]), s, table)
         u = _roe_average(left, right)[0]
         sound = sqrt(_sound_squared(u, between))
         low = minimum(fma(between.drift, u, -sound), drifts[0] - sqrt(squares[0]))
         high = maximum(fma(between.drift, u, sound), drifts[1] + sqrt(squares[1]))
-        if table is not None:  # Ghost cells may hold any density.
-            low = maximum(-s.fastest, low)
-            high = minimum(s.fastest, high)
-    else:
-        sound = sqrt(maximum(squares[0], squares[1]))
-        low = maximum(-s.fastest, minimum(drifts[0], drifts[1]) - sound)
-        high = minimum(s.fastest, maximum(drifts[0], drifts[1]) + sound)
+        if table is None:  # Under a law, ghost cells may hold a faster crowd than the step allows.
+            return low, high
+    return maximum(-s.fastest, low), minimum(s.fastest, high)
+
+
+@inline
+def hlle(left: Flow, right: Flow, s: System, table: DensityTable | None) -> Flow:
+    """HLL, with speeds that are widened to include c1 u so that the density stays positive."""
+    on_left = local(left[0], s, table)
+    on_right = local(right[0], s, table)
+    low, high = _wave_speeds(left, right, (on_left, on_right), s, table, s.einfeldt)
     velocities = on_left.c1 * left[1], on_right.c1 * right[1]
     low = minimum(minimum(0.0, velocities[0]), low)
     high = maximum(maximum(0.0, velocities[1]), high)

@@ -76,6 +76,7 @@ class HalfRangeCorrection:
             rows_touched=np.zeros(field.rows, bool),
             lost=np.zeros(field.rows),
         )
+        self.is_active = False  # whether the present stage has a strong shock
 
     def prepare(self, start: np.ndarray, stage: Stage, table: DensityTable | None) -> float:
         """`start` is the state from which the step began.
@@ -85,7 +86,9 @@ class HalfRangeCorrection:
         data = self._field.data
         work = self._work
         _weigh_cells(data, work.first_row, work.columns, work.pending, work.rows_touched)
-        if not (touched := np.count_nonzero(work.rows_touched)):
+        touched = np.count_nonzero(work.rows_touched)
+        self.is_active = bool(touched)
+        if not touched:
             return 0.0
         tables = self._moments.covering(data[0], start[0] if stage.average else data[0])
         cost = 10.0 * touched * work.columns
@@ -95,7 +98,7 @@ class HalfRangeCorrection:
     def apply(self, out: np.ndarray) -> None:
         """Blend the correction into the stage's result."""
         work = self._work
-        if np.count_nonzero(work.rows_touched):
+        if self.is_active:
             _apply(out, work.first_row, work.columns, work.pending, work.rows_touched)
 
 

@@ -40,11 +40,13 @@ class Rebound:
         self._obstacles = np.empty((WIDTH, 3))
         self._count = 0
 
-    def find(self) -> None:
-        """The ghosts must be filled."""
+    def find(self, possible: bool) -> None:
+        """The ghosts must be filled. The caller may already know that none is `possible`."""
+        self._count = 0
+        if not possible:
+            return
         flat = self._field.flat
         layout = self._starts, self._field.columns, self._strides, self._steep
-        self._count = 0
         if not _mark_steep_rows(flat[0], *layout):
             return
         while True:

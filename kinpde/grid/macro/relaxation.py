@@ -58,7 +58,7 @@ class RelaxationScheme(Operator):
         constant = state.medium.at_unit_speed()
         local = split_form(constant, constant.pressure, np.zeros(()))
         fastest = fastest_speeds(local).item()
-        self._system = System(tuple(map(float, local)), fastest, flux != "half_range")
+        self._system = System(tuple(map(float, local)), fastest, flux != "half_range" or None)
         self._rates = np.array(
             [0.0, *(1 / step for step in domain.spacing)][-max(2, domain.ndim) :]
         )
@@ -115,9 +115,10 @@ class RelaxationScheme(Operator):
             wait()
             if closure:  # A side may have put a denser crowd into the ghosts.
                 table = closure.for_kernels(field.data[0].max())
-            if self._rebound and not number:
-                self._rebound.find()
             lost = self._shocks.prepare(self._other, stage, table) if self._shocks else 0.0
+            if self._rebound and not number:
+                # A cell can only be stuck inside a strong shock.
+                self._rebound.find(possible=not self._shocks or self._shocks.is_active)
             if self._walls:
                 lost += self._walls.prepare(stage, table)
             for first, last in [(0, GHOSTS), (layers - GHOSTS, layers)] if early else [(0, layers)]:

@@ -42,7 +42,7 @@ class System(NamedTuple):
     # The fields of `Local`, unless there is a table. numba passes a plain tuple faster.
     constant: tuple[float, ...]
     fastest: float  # a bound on all speeds
-    einfeldt: bool  # whose wave speeds HLL takes
+    einfeldt: bool | None  # whose wave speeds HLL takes; True or None, so only those compile
 
 
 class DensityTable(NamedTuple):

@@ -2,6 +2,7 @@
 kernels are tested against.
 
 A state is w = (ρ, Ω_x, Ω_y), of shape (3, *cells). Half-range moments are summed over fine angles.
+The coefficients are constant.
 """
 
 import numpy as np
@@ -15,7 +16,26 @@ def step(
     w: np.ndarray, courants: list[float], c: Coefficients, gci: np.ndarray | None
 ) -> np.ndarray:
     """Heun's method with `courants` = Δt/Δx. With the GCI's sine series, shocks are corrected."""
-    return _stage(_stage(w, None, courants, c, gci), w, courants, c, gci)
+    new = _stage(_stage(w, None, courants, c, gci), w, courants, c, gci)
+    obstacle = _obstacle(w)
+    into = np.maximum(0, (new[1:] * obstacle).sum(axis=0))
+    new[1:] -= 2 * into * obstacle / ((obstacle**2).sum(axis=0) + 1e-300)
+    return new
+
+
+def _obstacle(w: np.ndarray) -> np.ndarray:
+    """What each cell is stuck against, as in `rebound`, or zero."""
+    obstacle = np.zeros_like(w[1:])
+    steep_axes = np.zeros_like(w[0])
+    for axis in range(w.ndim - 1):
+        below = np.roll(w, 1, 1 + axis)
+        above = np.roll(w, -1, 1 + axis)
+        sense = np.sign(w[1 + axis])
+        ahead = np.where(sense > 0, above, below)
+        opposing = -sense * ahead[1 + axis] * ahead[0] / w[0]
+        obstacle[axis] = sense * np.clip(opposing, 0, abs(w[1 + axis]))
+        steep_axes += w[0] > 2 * np.minimum(below[0], above[0])
+    return obstacle * ((obstacle * w[1:]).sum(axis=0) > 0.6) * (steep_axes >= 2)
 
 
 def _stage(
