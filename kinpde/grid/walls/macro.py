@@ -35,8 +35,9 @@ class MacroWalls:
         self, field: Field, flux: str, limited: bool, moments: HalfRangeMoments | None
     ) -> None:
         self._field = field
-        self._band = band = Band(field, _THICKNESS * (2 - limited), 1)
-        self._mesh = lane_mesh(band, field.domain.spacing)
+        thickness = _THICKNESS * (2 - limited)
+        self._band = band = Band(field, thickness, 1)
+        self._mesh = lane_mesh(band, field.domain.spacing, thickness)
         self._roe = flux == "roe"
         self._moments = moments
         self._states = NodeStates(*np.zeros((3, padded(band.nodes), 3)))

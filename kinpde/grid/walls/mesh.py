@@ -34,18 +34,36 @@ class NodeStates(NamedTuple):
     new: np.ndarray  # after the stage
 
 
-def lane_mesh(band: Band, spacing: Sequence[float]) -> Mesh:
-    """The mesh of this rank's part of the band."""
+def lane_mesh(band: Band, spacing: Sequence[float], thickness: float) -> Mesh:
+    """The mesh of this rank's part of a band, which was merged to this `thickness`."""
+    narrowing = _narrowing(band, thickness)
+    apertures = band.apertures * narrowing[band.faces[:, [BELOW, ABOVE]]].min(axis=1)
+    walls = band.walls * narrowing[band.wall_nodes, None] / spacing
     more_faces = (0, -len(band.faces) % WIDTH)
     more_walls = (0, -len(band.walls) % WIDTH)
     return Mesh(
         band.volumes,
         np.pad(band.faces.T, [(0, 0), more_faces]).copy(),
-        np.pad(band.apertures, more_faces),
+        np.pad(apertures, more_faces),
         np.pad(band.wall_nodes, more_walls),
-        np.pad((band.walls / spacing).T, [(0, 0), more_walls]).copy(),
+        np.pad(walls.T, [(0, 0), more_walls]).copy(),
         1 / np.array(spacing),
     )
+
+
+def _narrowing(band: Band, thickness: float) -> np.ndarray:
+    """The factor on each node's faces and walls that keeps it from emptying within a step.
+
+    It is 1 except in a sliver between a wall and an open side, which has no neighbour to join.
+    """
+    widths = np.zeros((2, 2, band.nodes))
+    for side in (0, 1):
+        np.add.at(widths[side], (band.faces[:, AXIS], band.faces[:, BELOW + side]), band.apertures)
+    needed = thickness * np.hypot(*widths.max(axis=0))[: band.count]
+    factors = np.ones(band.nodes)
+    thin = np.flatnonzero(band.volumes < (1 - 1e-9) * needed)
+    factors[thin] = band.volumes[thin] / needed[thin]
+    return factors
 
 
 @inline
