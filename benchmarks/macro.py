@@ -16,6 +16,11 @@ def run(options: Namespace) -> None:
     report("400² cells, first-order Roe, a step per cell", 1e9 * first / 400**2, "ns")
     report("400² cells, the default scheme, a step per cell", 1e9 * second / 400**2, "ns")
     report("  Roe's cost per cell at ten times the size", large / first / (1265 / 400) ** 2, "×")
+    plain, law = seconds(*(
+        stepper(build("periodic_wave", "macro", {"domain.cells": [400] * 2, "model.rate": rate}))
+        for rate in (1.0, "2/(1 + density)")
+    ))  # fmt: skip
+    report("  a step under a formula law, over the plain one", law / plain, "×")
     if options.vicsek_macro:
         grid = {3: 10, 4: 10, 5: 0.025, 6: 0.025, 8: 0.01, 9: 1, 10: 1, 13: "F"}
         peer = fortran_step(

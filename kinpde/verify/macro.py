@@ -9,7 +9,7 @@ import numpy as np
 from kinpde.coefficients import Coefficients
 from kinpde.grid.macro.waves import characteristic_speeds, rarefaction
 from kinpde.verify.checks import Measurement, check, order, small, study
-from kinpde.verify.harness import coarsened, relative_l1, solve
+from kinpde.verify.harness import Changes, build, coarsened, observe, relative_l1, solve
 from kinpde.verify.kinetic import SMOOTH_LINE
 
 # Written out, so that an error in the coefficients cannot hide in both sides of a comparison.
@@ -94,6 +94,81 @@ def strong_shocks() -> Iterator[Measurement]:
             error = relative_l1(density, coarsened(kinetic, 800))
             yield small(f"{name} streams, {cells} cells: L¹ from kinetic", error, 0.05)
             yield Measurement("  peak over the kinetic one", density.max() / kinetic.max(), 1, 0.15)
+
+
+def streams(
+    model: dict[str, Any], left: tuple[float, float], right: tuple[float, float], cells: int
+) -> dict[str, Any]:
+    """A Riemann problem on a line, between two states (density, angle)."""
+    sides = {
+        side: {"density": density, "angle": angle}
+        for side, (density, angle) in (("left", left), ("right", right))
+    }
+    return {
+        "model": {"name": "vicsek", "epsilon": 0, **model},
+        "initial": {"kind": "riemann", "position": 5, **sides},
+        "domain": {"lower": [0], "upper": [10], "cells": [cells], "boundary": ["outflow"]},
+        "time": {"end": 4},
+    }
+
+
+def arena(sigma: float, cells: int, shape: str = "box", angle: float = 0.6) -> dict[str, Any]:
+    """A crowd that heads into a corner of a mirror `box`, or into the wall of a `disk`."""
+    disk = {"shape": "disk", "centre": [0, 0], "radius": 4.8, "keep": "inside"}
+    domain = {"lower": [-5, -5], "upper": [5, 5], "cells": [cells] * 2, "boundary": ["reflect"] * 2}
+    return {
+        "model": {"name": "vicsek", "epsilon": 0, "sigma": sigma},
+        "initial": {
+            "kind": "formula",
+            "density": "1 + 0.2*sin(pi*x/5 + 1)",
+            "angle": f"{angle} + 0.3*sin(pi*y/5)",
+        },
+        "domain": domain | ({"walls": [disk]} if shape == "disk" else {}),
+        "time": {"end": 20},
+    }
+
+
+def peak_shares(case: dict[str, Any], solver: str, end: int, changes: Changes) -> np.ndarray:
+    """The share of the mass in the five densest cells, after every two units of time."""
+    trial = build(case, solver, changes)
+    shares = []
+    for _ in range(end // 2):
+        trial.advance(2.0)
+        density = np.sort(observe(trial, detailed=False)["density"], axis=None)
+        shares.append(density[-5:].sum() / density.sum())
+    return np.array(shares)
+
+
+@study
+def shocks_under_laws() -> Iterator[Measurement]:
+    laws: list[dict[str, Any]] = [
+        {"sigma": 0.2, "rate": "2/(1 + density)"},
+        {"sigma": "0.1*density"},
+        {"sigma": 0.15, "speed": "1 + 0.2*density"},
+        {"sigma": 0.2, "rate": "2*flux/(0.2 + flux)", "speed": "0.5 + 0.5/(1 + density)"},
+        {"sigma": 0.05, "tumble": 0.02, "rate": "2/(1 + density)"},
+        {"sigma": 0.1, "tumble": 0.1},
+    ]
+    waves = {"opposed": ((1, 1.5), (2, -1.5)), "colliding": ((1, 0.3), (1, 2.6))}
+    for law, (name, (left, right)) in itertools.product(laws, waves.items()):
+        case = streams(law, left, right, 800)
+        kinetic = solve(case, "kinetic", 3.0, {"solver.n_theta": 64})["density"]
+        error = relative_l1(solve(case, "macro", 3.0)["density"], kinetic)
+        keys = ", ".join(f"{key} = {value}" for key, value in law.items())
+        yield small(f"{keys}, {name} streams: L¹ from kinetic", error, 0.05)
+
+
+@study
+def closed_arenas() -> Iterator[Measurement]:
+    """A trap holds nearly all the mass for good. A crowd that turns a corner holds far less."""
+    rng = np.random.default_rng(0)
+    for shape, sigma in itertools.product(("box", "disk"), (0.02, 0.05, 0.1, 0.3)):
+        cases = [
+            arena(sigma, int(rng.integers(32, 64)), shape, rng.uniform(0, 2 * np.pi))
+            for _ in range(8)
+        ]
+        shares = np.array([peak_shares(case, "macro", 80, {}).mean() for case in cases])
+        yield small(f"{shape}, σ = {sigma}: mean share of the five densest cells", shares, 0.2)
 
 
 @study
