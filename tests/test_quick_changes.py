@@ -154,3 +154,15 @@ def test_an_inflow_that_reads_changing_data_is_followed():
     level.fill(1.1)
     run.run(2)
     assert run.diagnostics["mass"] - 1 == pytest.approx(C1, abs=2e-3)
+
+
+@pytest.mark.parametrize("solver", ["kinetic", "macro", "macro_path"])
+def test_a_law_that_reads_changing_data_is_followed(solver):
+    noise = np.full(1, 0.1)
+    case = line({"sigma": lambda density: noise[0] + 0 * density, "epsilon": 0}, ALIGNED)
+    run = kinpde.Simulation(case, solver)
+    run.run(0.5)
+    noise.fill(0.4)
+    run.run(1)
+    expected = kinpde.coefficients.vicsek(0.4).c1
+    assert run.diagnostics["polarisation"] == pytest.approx(expected, abs=1e-4)

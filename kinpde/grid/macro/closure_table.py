@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from kinpde.core.formula import is_function
 from kinpde.grid.macro.system import (
     NODES_PER_OCTAVE,
     DensityTable,
@@ -17,9 +18,10 @@ from kinpde.grid.macro.system import (
     split_form,
 )
 from kinpde.models.closure import Closure, closure
-from kinpde.models.law import Law
+from kinpde.models.law import FORMULA_KEYS, Law
 
 _DENSEST = 1e100
+_SAMPLED = 2.0 ** np.arange(0, 40, 0.25)  # densities, over the thinnest
 
 
 class ClosureTable:
@@ -35,6 +37,17 @@ class ClosureTable:
         self._hyperbolic = np.empty(0, bool)
         self._fastest = np.empty(0)
         self._rows = np.empty((0, len(Local._fields)))
+        self._functions = [key for key in FORMULA_KEYS if is_function(getattr(law, key))]
+        self._samples = self._sample()
+
+    def _sample(self) -> list[np.ndarray]:
+        density = self.thinnest * _SAMPLED
+        crowd = {"density": density, "flux": density / 2}
+        return [self.law.value(key, crowd, np.zeros((), bool)).copy() for key in self._functions]
+
+    def is_stale(self) -> bool:
+        """Whether a Python function now gives other values, since it reads data that changed."""
+        return not all(map(np.array_equal, self._sample(), self._samples))
 
     def at(self, density: np.ndarray) -> Closure:
         """Cubic interpolants, which are NaN near a density that has no order."""

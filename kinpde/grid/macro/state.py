@@ -56,7 +56,7 @@ class MacroState(GridState):
         if self.medium.law is None:
             return None
         thinnest = _THINNEST * (float(self.initial_peak) or 1.0)  # A snapshot may change the peak.
-        if self._table is None or self._table.thinnest != thinnest:
+        if self._table is None or self._table.thinnest != thinnest or self._table.is_stale():
             self._table = ClosureTable(self.medium.law, thinnest)
         return self._table
 
