@@ -68,7 +68,11 @@ def _has_an_oracle(problem: Problem) -> bool:
     if features["oracle"] == "halving":
         return features["drive"] != "resume"
     if features["oracle"] == "steady":
-        is_disturbed = sides & _OPEN_SIDES or problem.has("potential")
+        # Within a radius of a wall an agent has fewer neighbours, and so another speed.
+        has_walls = problem.has("walls") or sides - {"periodic"}
+        has_radius = problem.scheme == "particles" or problem.has("nonlocal")
+        is_slowed = features["speed"] == "density" and has_walls and has_radius
+        is_disturbed = sides & _OPEN_SIDES or problem.has("potential") or is_slowed
         return features["rate"] == "zero" and not is_disturbed and features["operator"] != "active"
     if features["oracle"] != "scales":
         return True
