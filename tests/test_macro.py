@@ -238,7 +238,7 @@ def test_a_wall_that_cuts_cells_reflects_a_steep_stream_as_a_side_does():
     cut = solve(case, "macro", 4.0)["density"][:, 0]
     # The mass within each distance of the wall
     found = np.interp(np.arange(200) + 0.5, np.arange(201), np.cumsum(cut[200::-1]))
-    assert abs(found - np.cumsum(side[::-1]))[3:].max() < 0.02 * side.sum()
+    assert abs(found - np.cumsum(side[::-1]))[3:].max() < 0.005 * side.sum()
 
 
 @pytest.mark.parametrize("angle", [0.3, 1.5])

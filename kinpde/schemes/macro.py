@@ -82,6 +82,10 @@ class _Macro(GridRecipe):
         """The turn from which this scheme's shocks leave the kinetic limit, and the remedy."""
         raise NotImplementedError
 
+    def spike_doubt(self) -> tuple[bool, str]:
+        """Whether stuck crowds rebound, and the remedy if mass piles up in a cell or two."""
+        return False, "use the solver macro"
+
     def build(self, setting: Setting) -> Solver:
         from kinpde.grid.macro.shocks import strong_shocks, unsettled_collisions
         from kinpde.grid.macro.state import ExternalForce, MacroState
@@ -94,10 +98,8 @@ class _Macro(GridRecipe):
         force: list[Operator] = [ExternalForce(state, model.potential)] if model.potential else []
         solver = self.assemble(state, [*force, self.scheme(state, model)])
         solver.begin = lambda time: state.require_valid()
-        doubt = self.shock_doubt(model)
-        remedy = doubt[1] if doubt else "use the solver kinetic with epsilon > 0"
-        solver.doubts.append(partial(unsettled_collisions, state, remedy))
-        if doubt:
+        solver.doubts.append(partial(unsettled_collisions, state, *self.spike_doubt()))
+        if doubt := self.shock_doubt(model):
             solver.doubts.append(partial(strong_shocks, state, *doubt))
         if self.dt and self.cfl != type(self).model_fields["cfl"].default:
             unused = "solver.cfl is not used, since solver.dt sets the step; leave out one of them"
@@ -134,6 +136,12 @@ class Relaxation(_Macro):
         if self.flux != "half_range":
             return _STRONG_TURN, 'set solver.flux = "half_range", or use kinetic at epsilon = 0'
         return None
+
+    def spike_doubt(self) -> tuple[bool, str]:
+        if self.flux != "half_range":
+            return False, 'set solver.flux = "half_range"'
+        # At epsilon = 0 the kinetic scheme can hold a crowd in one cell as well.
+        return True, "use the solver kinetic, with model.epsilon at least as large as a cell"
 
     def scheme(self, state: MacroState, model: Alignment) -> Operator:
         from kinpde.grid.macro.moments import HalfRangeMoments

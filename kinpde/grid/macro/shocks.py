@@ -9,7 +9,8 @@ from kinpde.grid.field import GHOSTS
 from kinpde.grid.macro.state import MacroState
 
 # How many times denser a spike is than the start and than the cells two away, and the share of the
-# mass in spikes that counts. In the open they pass, but at a curved wall they can last and grow.
+# mass in spikes that counts. Most pass, but at a curved wall they can last and grow, unless the
+# scheme lets stuck crowds rebound.
 _SPIKES, _SPIKES_AMONG_WALLS = (10.0, 0.1), (6.0, 0.005)
 
 
@@ -43,14 +44,15 @@ def strong_shocks(state: MacroState, turn: float, remedy: str) -> Iterator[str]:
         )
 
 
-def unsettled_collisions(state: MacroState, remedy: str) -> Iterator[str]:
+def unsettled_collisions(state: MacroState, rebounds: bool, remedy: str) -> Iterator[str]:
     """For any scheme: streams that have no side to turn to, and mass that piles up in a cell."""
     if _largest_turn(state, 2 - 1e-12):
         yield (
             "streams meet head-on, so round-off decides which way they turn; tilt one of them, or "
             "use the solver kinetic, which keeps their symmetry"
         )
-    spiked, (factor, share) = 0.0, _SPIKES_AMONG_WALLS if state.domain.walls else _SPIKES
+    factor, share = _SPIKES_AMONG_WALLS if state.domain.walls and not rebounds else _SPIKES
+    spiked = 0.0
     for density, _, _ in _lines(state):
         inner, nearby = density[GHOSTS:-GHOSTS], np.maximum(density[:-4], density[4:])
         spiked += inner.sum(where=inner > factor * np.maximum(nearby, state.initial_peak))

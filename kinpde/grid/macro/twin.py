@@ -2,7 +2,7 @@
 kernels are tested against.
 
 A state is w = (ρ, Ω_x, Ω_y), of shape (3, *cells). Half-range moments are summed over fine angles.
-The coefficients are constant.
+The coefficients are constant; a law that spells a number is tested against those.
 """
 
 import numpy as np
