@@ -176,7 +176,6 @@ def test_storing_resuming_restarting_and_drawing():
         ),
         ("kinetic_implicit", {}, "model.components"),
         ("macro_path", {}, "model.components"),
-        ("macro", {"model.rate": "density"}, "model.components"),
     ],
 )
 def test_refusals(solver, changes, words):

@@ -255,5 +255,7 @@ def test_thin_things_get_a_notice(keep, what):
 
 
 def test_mass_that_is_trapped_at_a_wall_gets_a_notice():
-    with pytest.warns(kinpde.Notice, match="piled up"):
-        Simulation("two_rooms", "macro", {"model.sigma": 0.3, "time.end": 6}).run()
+    changes = {"model.sigma": 0.3, "time.end": 6, "solver.flux": "hlle"}
+    with pytest.warns(kinpde.Notice) as notices:
+        Simulation("two_rooms", "macro", changes).run()
+    assert any("piled up" in str(notice.message) for notice in notices)

@@ -101,9 +101,6 @@ class _Macro(GridRecipe):
         solver.doubts.append(partial(unsettled_collisions, state, *self.spike_doubt()))
         if doubt := self.shock_doubt(model):
             solver.doubts.append(partial(strong_shocks, state, *doubt))
-        if self.dt and self.cfl != type(self).model_fields["cfl"].default:
-            unused = "solver.cfl is not used, since solver.dt sets the step; leave out one of them"
-            solver.doubts.append(lambda: [unused])
         return solver
 
 

@@ -17,8 +17,8 @@ from kinpde.verify.drawn.running import Outcome
 # Each scheme, and how often it is drawn among twenty problems.
 SCHEMES = {
     "kinetic": 9,
-    "macro": 4,
-    "particles": 4,
+    "macro": 5,
+    "particles": 3,
     "macro_path": 1,
     "kinetic_implicit": 1,
     "kinetic_explicit": 1,

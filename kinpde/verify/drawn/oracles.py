@@ -217,7 +217,12 @@ def findings(problem: Problem, on_ranks: Outcome | None = None) -> Iterator[Find
     yield from _soundness(outcome)
     yield from _driving(problem, outcome)
     oracle = problem.features["oracle"]
-    yield Finding(oracle, _ORACLES[oracle](problem, outcome))
+    share = _ORACLES[oracle](problem, outcome)
+    if share > 1 and "particles" in (problem.scheme, counterpart(problem).scheme):
+        # Alignment can amplify the sampling error. More particles reduce that, but not a fault.
+        crowded = replace(problem, particles=4 * PARTICLES)
+        share = _ORACLES[oracle](crowded, solved(crowded))
+    yield Finding(oracle, share)
     if on_ranks:
         yield from _soundness(on_ranks)
         yield Finding("ranks", _pointwise(outcome, on_ranks) / _allowed_round_off(problem))

@@ -65,7 +65,8 @@ class Problem:
     seed: int
     view: View = field(default_factory=View)
     disguised: bool = False
-    refinement: int = 1
+    refinement: int = 1  # of the cells along each axis
+    particles: int = PARTICLES
 
     def __str__(self) -> str:
         shown = [name for name in PLAIN if self.has(name) or name == "oracle"]
@@ -244,7 +245,7 @@ class Problem:
 
     def _solver(self) -> Table:
         if self.scheme == "particles":
-            return {"particles": PARTICLES}
+            return {"particles": self.particles}
         if not self.scheme.startswith("kinetic"):
             return {}
         return {"nonlocal": self.has("nonlocal")} | (
