@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from kinpde.compute import threads
-from kinpde.core.splitting import Clock
+from kinpde.core.state import Clock
 
 Work = Callable[[], object]
 

@@ -1,9 +1,11 @@
 """The errors that users see, and helpers that word them."""
 
 import difflib
+import json
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Self
 
 
 class InputError(ValueError):
@@ -32,7 +34,26 @@ class Fault(RunError):
 
 
 class Notice(UserWarning):
-    """A run is allowed but doubtful. One sentence gives the cause and the remedy."""
+    """A run is allowed but doubtful. One sentence gives the cause and the remedy.
+
+    `code` is a word for the kind of notice. It stays the same in later releases.
+    """
+
+    code: str = ""
+
+
+class NoticeText(str):
+    """The sentence of a notice, which carries its `code`."""
+
+    code: str
+
+    def __new__(cls, code: str, sentence: str) -> Self:
+        text = super().__new__(cls, sentence)
+        text.code = code
+        return text
+
+    def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]
+        return self.code, str(self)
 
 
 class Interrupted(KeyboardInterrupt):
@@ -43,9 +64,17 @@ class Checkpointed(Interrupted):
     """All ranks agreed to stop a run, and wrote its checkpoint first."""
 
 
-def give_notice(label: str, sentence: str) -> None:
-    """Warn of a run. No registry is kept, so a later run with the same doubt warns again."""
-    warnings.warn_explicit(f"{label}: {sentence}", Notice, "kinpde", 0, module="kinpde")
+def notice_attributes(notices: Sequence[NoticeText]) -> dict[str, str]:
+    """Notices as a result file holds them."""
+    codes = [text.code for text in notices]
+    return {"notices": json.dumps(notices), "notice_codes": json.dumps(codes)}
+
+
+def give_notice(label: str, text: NoticeText) -> None:
+    """Warn of a run. No registry is kept, so a later run with the same notice warns again."""
+    notice = Notice(f"{label}: {text}")
+    notice.code = text.code
+    warnings.warn_explicit(notice, Notice, "kinpde", 0, module="kinpde")
 
 
 def suggest(word: object, known: Iterable[str]) -> str:

@@ -14,7 +14,8 @@ import xarray
 import kinpde
 from kinpde.case.plan import load_case
 from kinpde.case.settings import shipped
-from kinpde.core.splitting import Clock, Solver
+from kinpde.core.splitting import Solver
+from kinpde.core.state import Clock
 from kinpde.post.figures import plot
 from kinpde.runs.own_code import OwnCode
 from tests.helpers import ROOT, SHOCK, assert_same_results

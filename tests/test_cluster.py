@@ -42,7 +42,7 @@ def signal_in(patch, owner, name, when=lambda *_: True):
 
 
 def last_frame_of(label):
-    return lambda self, state, clock, last: last and self._blueprint.run.label == label
+    return lambda self, state, clock, last: last and self._setup.run.label == label
 
 
 class Broken(kinpde.Operator):

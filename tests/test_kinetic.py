@@ -50,12 +50,12 @@ def test_transport_matches_numpy(shape, boundary, limited):
 def test_collision_matches_numpy_and_keeps_the_gci_of_its_frame(n, h):
     solver, f = random_state("kinetic", (3, 5), ["periodic"] * 2, n)
     state, k, theta = solver.state, np.arange(n // 2), solver.state.theta
-    trust = np.linspace(0, 1, 15).reshape(3, 5, 1)
-    state.field.inner(state.trust)[0], state.lag[...] = trust[..., 0], 0.04 * h
+    smoothness = np.linspace(0, 1, 15).reshape(3, 5, 1)
+    state.field.inner(state.smoothness)[0], state.lag[...] = smoothness[..., 0], 0.04 * h
     state.collide(0.06 * h)
-    _, x, y, _ = state.field.inner(state.survey.data)
+    _, x, y, _ = state.field.inner(state.moment_field.data)
     waves = np.exp(1j * k * (theta - np.arctan2(y, x)[..., None])[..., None])
-    expected = twin.collide(f, np.arctan2(y, x), 0.5, 0.4 * h, 0.6 * h, trust[..., 0])
+    expected = twin.collide(f, np.arctan2(y, x), 0.5, 0.4 * h, 0.6 * h, smoothness[..., 0])
     found = state.field.interior
     np.testing.assert_allclose(found, expected, atol=1e-11)
     psi = waves.imag[..., 1:] @ gci_modes(0.5, k[1:])
@@ -138,7 +138,7 @@ def test_curvature_collision_keeps_the_galerkin_gci():
     f += 0.01 * np.random.default_rng(1).normal(size=f.shape)
     before = f.copy()
     solver.solver.operators[0].advance(solver.state, 0.7)
-    _, x, y, _ = solver.state.survey.interior
+    _, x, y, _ = solver.state.moment_field.interior
     modes = np.exp(1j * k * (solver.state.theta - np.arctan2(y, x)))
     kept = generator(Ptwa(lam=1.0, alpha=0.5), solver.state.space).gci.reshape(12, 16)
     psi = np.where(np.arange(12)[:, None] % 2, kept @ modes.real, kept @ modes.imag)

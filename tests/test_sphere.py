@@ -36,7 +36,7 @@ def test_the_collision_matches_its_twin_and_keeps_mass_and_both_gcis(h):
     f *= 1 + 0.1 * rng.random(f.shape) * (np.arange(11) < 9)[:, None]
     state.f[...], state.lag[...] = f, 0.4
     state.collide(0.6)
-    flux = state.survey.interior[:, 1:4]
+    flux = state.moment_field.interior[:, 1:4]
     for old, new, frame in zip(f, state.field.interior, flux, strict=True):
         expected, gcis = collide_on_sphere(
             old, space, frame / np.linalg.norm(frame), 0.4, 0.4 * h, 0.6 * h

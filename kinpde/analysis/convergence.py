@@ -138,7 +138,7 @@ class Study:
             yield Refinement(what, key, values[:2], errors, _slope(values[:2], errors), errors[0])
 
     def _of_particles(self) -> Iterator[Refinement]:
-        run, recipe = self._run, self._own._blueprint.run.recipe
+        run, recipe = self._run, self._own._setup.run.recipe
         count = recipe.particles  # type: ignore[attr-defined]
 
         def ensemble(changes: dict[str, Any]) -> np.ndarray:
@@ -151,7 +151,7 @@ class Study:
 
         own, values, errors = ensemble({}), [], []
         for fewer in (
-            (count // 16, count // 4) if "initial_data" not in self._own._blueprint.inputs else ()
+            (count // 16, count // 4) if "initial_data" not in self._own._setup.inputs else ()
         ):
             try:
                 errors.append(scatter(ensemble({"solver.particles": fewer})))

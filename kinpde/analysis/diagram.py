@@ -48,7 +48,7 @@ def phase_diagram(run: Run, axes: Mapping[str, Sequence[float]], k: Any, workers
     rows = np.array([[np.nan] * 5 if isinstance(item, str) else item for item in found])
     rows = rows.reshape(*map(len, axes.values()), 5)
     if at_the_edge := int(np.nansum(rows[..., 4])):
-        give_notice(run.label, f"at {at_the_edge} points {edge_of_the_scan()}")
+        give_notice(run.label, edge_of_the_scan(f"at {at_the_edge} points"))
     arrays = {key: np.array(values) for key, values in axes.items()}
     return Diagram(arrays, rows[..., 0], rows[..., 1], rows[..., 2:4], next(iter(reasons), ""))
 

@@ -14,7 +14,7 @@ from kinpde.analysis.linear import Linearisation, can_be_isotropic, leading
 from kinpde.case.plan import Run, Source, load_case
 from kinpde.compute import threads
 from kinpde.core.formula import names_in
-from kinpde.errors import InputError, give_notice, refuse
+from kinpde.errors import InputError, NoticeText, give_notice, refuse
 from kinpde.initial.start import unit_vectors
 from kinpde.models.alignment import Alignment
 from kinpde.models.closure import closure, refuse_without_closure
@@ -67,17 +67,17 @@ def stability(
     with threads.one_blas():
         found = stability_of(run, k)
     if k is None and peaks_at_the_edge(found):
-        give_notice(run.label, edge_of_the_scan(float(np.hypot(*found.k[-1]))))
+        give_notice(run.label, edge_of_the_scan(f"at |k| = {np.hypot(*found.k[-1]):.3g}"))
     return found
 
 
-def edge_of_the_scan(largest: float | None = None) -> str:
+def edge_of_the_scan(where: str) -> NoticeText:
     """The notice for a growth that still rises at the shortest waves."""
-    place = f", |k| = {largest:.3g}" if largest else ""
-    return (
-        f"the fastest growth lies at the edge of the scan{place}, so shorter waves may grow faster "
-        "still; give larger k. If it has no peak, the model is ill-posed, and needs model.radius "
-        "with solver.nonlocal = true"
+    return NoticeText(
+        "edge_of_scan",
+        f"the fastest growth lies at the edge of the scan, {where}, so shorter waves may grow "
+        "faster still; give larger k. If it has no peak, the model is ill-posed, and needs "
+        "model.radius with solver.nonlocal = true",
     )
 
 

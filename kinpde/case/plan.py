@@ -13,7 +13,7 @@ from kinpde.case.settings import Table, locate, overridden, read_table, shipped
 from kinpde.core.code import PREFIX
 from kinpde.core.formula import codes_in
 from kinpde.core.section import Section, dumped, validated
-from kinpde.errors import InputError, blaming, give_notice, refuse, suggest
+from kinpde.errors import InputError, NoticeText, blaming, give_notice, refuse, suggest
 from kinpde.models.problem import Problem
 from kinpde.schemes import Recipe, all_recipe_keys, recipe_class
 
@@ -159,8 +159,11 @@ class Case:
             labels = ", ".join(str(entry.get("label")) for entry in found)
             give_notice(
                 run.label,
-                f"the case's runs of this solver differ in solver.{differing[0]}, so none of their "
-                f"values is used; give one of their labels as the solver: {labels}",
+                NoticeText(
+                    "runs_differ",
+                    f"the case's runs of this solver differ in solver.{differing[0]}, so none of "
+                    f"their values is used; give one of their labels as the solver: {labels}",
+                ),
             )
         return run, endless
 

@@ -10,7 +10,8 @@ from pathlib import Path
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from kinpde.cli.common import console, print_table
-from kinpde.core.splitting import Clock, Observer, State
+from kinpde.core.splitting import Observer
+from kinpde.core.state import Clock, State
 from kinpde.errors import InputError, suggest
 from kinpde.post.comparison import final_distance
 from kinpde.post.panels import SERIES

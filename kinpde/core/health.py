@@ -1,11 +1,13 @@
-"""Whether a run is still right: faults that stop it, and doubts that it gives notice of."""
+"""Whether a run is still right: faults that stop it, and checks that give notices."""
 
 import re
 from collections.abc import Iterable
 
 from kinpde.compute.ranks import Ranks
 from kinpde.core.own_operator import own_operators
-from kinpde.core.splitting import Clock, Solver
+from kinpde.core.splitting import Solver
+from kinpde.core.state import Clock
+from kinpde.errors import NoticeText
 
 _STEPS_BETWEEN_CHECKS = 128
 
@@ -16,9 +18,9 @@ def is_check_due(clock: Clock) -> bool:
 
 
 class Health:
-    """`notices` holds what has been said, so that each kind of doubt is given once in a run."""
+    """`notices` holds what has been said, so that each kind is given once for each key."""
 
-    def __init__(self, solver: Solver, ranks: Ranks, notices: Iterable[str] = ()) -> None:
+    def __init__(self, solver: Solver, ranks: Ranks, notices: Iterable[NoticeText] = ()) -> None:
         self.solver, self._ranks, self.notices = solver, ranks, list(notices)
 
     def fault(self, clock: Clock) -> str | None:
@@ -32,15 +34,16 @@ class Health:
             return f"unphysical {when}, in {place}"
         return None
 
-    def new_notices(self) -> list[str]:
-        """The doubts that have not been given yet."""
+    def new_notices(self) -> list[NoticeText]:
+        """The notices that have not been given yet."""
         known = len(self.notices)
-        for doubt in self.solver.doubts:
-            for sentence in doubt():
-                if _kind(sentence) not in map(_kind, self.notices):
-                    self.notices.append(sentence)
+        for check in self.solver.checks:
+            for text in check():
+                if text not in self.notices and _subject(text) not in map(_subject, self.notices):
+                    self.notices.append(text)
         return self.notices[known:]
 
 
-def _kind(sentence: str) -> str:
-    return re.sub(r"-?\d[\d.,]*(e[-+]?\d+)?|\binf\b", "", sentence)
+def _subject(text: NoticeText) -> tuple[str, list[str]]:
+    """The code, and the first key that the notice names."""
+    return text.code, re.findall(r"\b(?:model|solver|initial|domain)\.\w+", text)[:1]

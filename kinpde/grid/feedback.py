@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kinpde.core.record import Record
+from kinpde.errors import NoticeText
 
 if TYPE_CHECKING:
     from kinpde.grid.state import GridState
@@ -52,7 +53,7 @@ class Feedback:
         edge = np.moveaxis(speed, axis, 0)[-high]
         return max(field.ranks.gather(float(edge.max()) * field.at_boundary(axis)[high]))
 
-    def __call__(self) -> Iterator[str]:
+    def __call__(self) -> Iterator[NoticeText]:
         """A notice once it matters. All ranks call this together."""
         if not self.sides:
             return
@@ -69,8 +70,11 @@ class Feedback:
         mass = max(float(state.initial_mass), float(state.integral(state.moments()[0])))
         if record["mass"] > _NOTICEABLE * mass:
             yield (
-                "an outflow side feeds back the crowd that has reached it, which has changed the "
-                f"mass that enters by {record['mass'] / mass:.0%} of the whole; particles do not "
-                "do so. Set that side of domain.boundary to absorb if nothing should enter, or to "
-                "an inflow"
+                NoticeText(
+                    "outflow_feedback",
+                    "an outflow side feeds back the crowd that has reached it, which has changed "
+                    f"the mass that enters by {record['mass'] / mass:.0%} of the whole; particles "
+                    "do not do so. Set that side of domain.boundary to absorb if nothing should "
+                    "enter, or to an inflow",
+                )
             )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from kinpde.coefficients import PtwaCoefficients, ptwa, vicsek
-from kinpde.core.splitting import State, Variable, diagnostics
+from kinpde.core.state import State, Variable, diagnostics
 
 THETA, KAPPA = np.linspace(-np.pi, np.pi, 63), np.linspace(-5, 5, 51)
 

@@ -14,8 +14,10 @@ from kinpde.compute import threads
 from kinpde.compute.jit import kernel
 from kinpde.compute.lanes import WIDTH, load, splat, store, where
 from kinpde.compute.ranks import Ranks
-from kinpde.core.splitting import Operator, Variable, diagnostics
+from kinpde.core.splitting import Operator
+from kinpde.core.state import Variable, diagnostics
 from kinpde.domain.box import Domain
+from kinpde.errors import NoticeText
 from kinpde.grid.convolution import Convolution
 from kinpde.grid.field import Field
 from kinpde.grid.state import GridState
@@ -48,18 +50,24 @@ class PhaseState(GridState):
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         return self.dv * self.f.sum(axis=1), self.dv * np.einsum("xv,v->x", self.f, self.v)[:, None]
 
-    def doubt_range(self) -> Iterator[str]:
+    def check_range(self) -> Iterator[NoticeText]:
         """Notices for mass that has reached the end of the velocities, or left the grid."""
         ends = self.dv * self.integral(self.f[:, [0, -1]]).sum() / (self.initial_mass or 1)
         if ends > _AT_THE_EDGE:
             yield (
-                f"{ends:.1%} of the mass has reached the end of the velocity range, which holds it "
-                "back; raise solver.max_speed"
+                NoticeText(
+                    "velocity_range",
+                    f"{ends:.1%} of the mass has reached the end of the velocity range, which "
+                    "holds it back; raise solver.max_speed",
+                )
             )
         if (outside := self.total("outflow") / (self.initial_mass or 1)) > _OFF_THE_GRID:
             yield (
-                f"{outside:.1%} of the mass is outside the grid, where it no longer interacts; "
-                "widen domain.lower and domain.upper"
+                NoticeText(
+                    "off_the_grid",
+                    f"{outside:.1%} of the mass is outside the grid, where it no longer interacts; "
+                    "widen domain.lower and domain.upper",
+                )
             )
 
     def coordinates(self) -> dict[str, np.ndarray]:

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from kinpde.core.splitting import State, Variable, diagnostics
+from kinpde.core.state import State, Variable, diagnostics
+from kinpde.errors import NoticeText
 from kinpde.grid.feedback import Feedback
 from kinpde.grid.field import Field
 from kinpde.grid.sides import OwnSide
@@ -155,15 +156,18 @@ class GridState(State):
         gained = self.integral(density) + self.total("outflow") - self.initial_mass
         return float(gained / (self.initial_mass or 1))
 
-    def doubt_balance(self, tolerance: float) -> Iterator[str]:
+    def check_balance(self, tolerance: float) -> Iterator[NoticeText]:
         """A notice if the scheme has gained or lost mass. Inflow may dwarf the initial mass."""
         gained = self.imbalance(self.moments()[0]) - self.added / (self.initial_mass or 1)
         if abs(gained) > tolerance * (
             1 + abs(self.outflow - self.added) / (self.initial_mass or 1)
         ):
             yield (
-                f"the mass is out of balance by {gained:.2g} of itself; use the solver kinetic or "
-                "macro with its projection and step left at their defaults"
+                NoticeText(
+                    "mass_balance",
+                    f"the mass is out of balance by {gained:.2g} of itself; use the solver "
+                    "kinetic or macro with its projection and step left at their defaults",
+                )
             )
 
     def _variable(self, values: np.ndarray, *axes: str) -> Variable:

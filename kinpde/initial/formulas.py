@@ -9,7 +9,7 @@ import numpy as np
 from kinpde.compute.ranks import row_blocks
 from kinpde.core.formula import Value, evaluate, names_in
 from kinpde.domain.box import Domain
-from kinpde.errors import InputError, refuse
+from kinpde.errors import InputError, NoticeText, refuse
 from kinpde.initial.start import Distribution, Fields, measured_fields, unit_vectors
 from kinpde.models.initial import Formulas
 from kinpde.models.problem import Problem
@@ -112,7 +112,7 @@ def _velocity_range(f: Value, domain: Domain) -> float:
     return float(speeds[beyond.argmin()])
 
 
-def doubts_of(initial: Formulas, domain: Domain) -> Iterator[str]:
+def check_formulas(initial: Formulas, domain: Domain) -> Iterator[NoticeText]:
     """A notice if f seems to be written for angles from −π to π, or is too sharp in them."""
     if initial.f is None or "theta" not in names_in(initial.f):
         return
@@ -125,11 +125,17 @@ def doubts_of(initial: Formulas, domain: Domain) -> Iterator[str]:
     )
     if np.ptp([used, *between]) > 0.1 * max(used, *between):
         yield (
-            f"initial.f is too sharp in theta for the {_ANGLES} angles that it is read at, so its "
-            "mass is wrong; give density, angle and concentration instead"
+            NoticeText(
+                "sharp_start",
+                f"initial.f is too sharp in theta for the {_ANGLES} angles that it is read at, so "
+                "its mass is wrong; give density, angle and concentration instead",
+            )
         )
     elif signed > 1.01 * used:
         yield (
-            "theta runs from 0 to 2π, so what initial.f holds at negative angles is left out; "
-            "write it in cos(theta) and sin(theta)"
+            NoticeText(
+                "negative_angles",
+                "theta runs from 0 to 2π, so what initial.f holds at negative angles is left out; "
+                "write it in cos(theta) and sin(theta)",
+            )
         )

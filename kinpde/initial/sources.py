@@ -10,8 +10,8 @@ import numpy as np
 
 from kinpde.compute.ranks import row_blocks
 from kinpde.errors import InputError, blaming, refuse
-from kinpde.initial.doubts import examined
-from kinpde.initial.formulas import doubts_of, from_formulas
+from kinpde.initial.checks import examined
+from kinpde.initial.formulas import check_formulas, from_formulas
 from kinpde.initial.readers.arrays import from_arrays
 from kinpde.initial.readers.formats import format_of, open_table
 from kinpde.initial.readers.frames import chosen_frame, from_frame
@@ -43,7 +43,7 @@ def load_start(
     if isinstance(initial, Mixture):
         return initial
     if isinstance(initial, Formulas):
-        report.notices += doubts_of(initial, domain)
+        report.notices += check_formulas(initial, domain)
         return from_formulas(initial, problem, for_particles, block)
     if isinstance(initial, Function):
         if function is None:

@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, Field
 from kinpde.core.formula import AXES, changes_in_time, evaluate, formula_in, names_in
 from kinpde.core.section import NonNegative, Positive, Real, Section
 from kinpde.domain.box import Domain, with_cells
+from kinpde.errors import NoticeText
 
 _FINE = 65536  # cells, on which a formula is examined
 
@@ -30,7 +31,7 @@ class Potential(Section):
         """The largest component of the force at time zero."""
         return float(np.abs(self.force(np.array(domain.points()), domain, 0.0)).max())
 
-    def doubts(self, domain: Domain) -> Iterator[str]:
+    def checks(self, domain: Domain) -> Iterator[NoticeText]:
         """A notice if the force does not tell the whole of V."""
         yield from ()
 
@@ -79,7 +80,7 @@ class FormulaPotential(Potential):
     def steepest(self, domain: Domain) -> float:
         return max(super().steepest(domain), super().steepest(with_cells(domain, _FINE)))
 
-    def doubts(self, domain: Domain) -> Iterator[str]:
+    def checks(self, domain: Domain) -> Iterator[NoticeText]:
         grid = with_cells(domain, _FINE)
         points = np.array(grid.points())
         values, force = self._at(points, 0.0), self.force(points, domain, 0.0)
@@ -87,7 +88,10 @@ class FormulaPotential(Potential):
             drops, along = -np.diff(values, axis=axis), np.moveaxis(force[axis], axis, 0)
             work = np.moveaxis(along[1:] + along[:-1], 0, axis) * (step / 2)
             if np.abs(drops - work).max() > 0.2 * np.ptp(values) > 0:
-                yield "the potential jumps, which exerts no force; smooth model.potential.value"
+                yield NoticeText(
+                    "potential_jump",
+                    "the potential jumps, which exerts no force; smooth model.potential.value",
+                )
                 return
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from kinpde.core.splitting import Variable
+from kinpde.core.state import Variable
 from kinpde.particles.state import ParticleState
 
 

@@ -10,8 +10,9 @@ import numpy as np
 from kinpde.compute.jit import leaf
 from kinpde.compute.ranks import SERIAL, row_blocks
 from kinpde.compute.streams import Streams
-from kinpde.core.splitting import Clock, State, Variable
+from kinpde.core.state import Clock, State, Variable
 from kinpde.domain.box import Domain, with_cells
+from kinpde.errors import NoticeText
 from kinpde.particles.box import PERIODIC, Box
 from kinpde.particles.box_tracer import BoxTracer, Flights
 from kinpde.particles.walls import tracer_of
@@ -178,7 +179,7 @@ class ParticleState(State):
         The `carried` arrays (..., particle) keep their columns in step with the agents.
         """
 
-    def doubt_balance(self) -> Iterator[str]:
+    def check_balance(self) -> Iterator[NoticeText]:
         """A notice if mass is neither in the domain nor counted as gone. For all ranks together."""
         domain = self.domain
         position = self.position
@@ -197,8 +198,11 @@ class ParticleState(State):
         if count := self.ranks.sum(count):
             share = min(1.0, count / self.ranks.sum(len(position)))
             yield (
-                f"the mass is out of balance by {-share:.2g} of itself, since agents lie beyond a "
-                "wall or a side; move them only in an operator or through sim.state"
+                NoticeText(
+                    "mass_balance",
+                    f"the mass is out of balance by {-share:.2g} of itself, since agents lie "
+                    "beyond a wall or a side; move them only in an operator or through sim.state",
+                )
             )
 
     def by_identity(self, values: np.ndarray) -> Variable:

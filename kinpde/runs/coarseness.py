@@ -8,10 +8,11 @@ import numpy as np
 
 from kinpde.core.formula import Formula, bound, evaluate, is_function, names_in
 from kinpde.core.intervals import Interval
-from kinpde.core.splitting import State
+from kinpde.core.state import State
 from kinpde.domain.box import Domain, DomainKey
 from kinpde.domain.detail import detail_of
 from kinpde.domain.probe import situations, window_of
+from kinpde.errors import NoticeText
 from kinpde.models.initial import Formulas
 from kinpde.models.law import CROWD, FORMULA_KEYS
 from kinpde.models.potentials import FormulaPotential, WallPotential
@@ -42,18 +43,18 @@ class Coarseness:
         self._state = state
         domain = problem.domain
         self._landscapes = _law_landscapes(problem)
-        self._notices: list[str] = []
+        self._notices: list[NoticeText] = []
         if recipe.level != "particle":
             self._landscapes += _force_landscapes(problem)
-            self._notices += _wall_doubts(problem)
-            self._notices += () if blank else _start_doubts(problem)
+            self._notices += _wall_notices(problem)
+            self._notices += () if blank else _start_notices(problem)
         elif getattr(recipe, "dt", None):
             self._landscapes = []
         else:
             domain = finest_grid(domain)
         self._key = DomainKey(domain, with_cells=True)
 
-    def __call__(self, time: float) -> list[str]:
+    def __call__(self, time: float) -> list[NoticeText]:
         feels_crowd = any(landscape.formula.names & CROWD for landscape in self._landscapes)
         peak = self._state.density_bound() if feels_crowd else 1.0
         notices = list(self._notices)
@@ -104,22 +105,22 @@ def _force_landscapes(problem: Problem) -> list[_Landscape]:
     return [_Landscape("the force of model.potential", potential.value, name) for name in axes]
 
 
-def _wall_doubts(problem: Problem) -> Iterator[str]:
+def _wall_notices(problem: Problem) -> Iterator[NoticeText]:
     potential = getattr(problem.model, "potential", None)
     if isinstance(potential, WallPotential) and potential.range < max(problem.domain.spacing):
-        yield f"model.potential.range is shorter than a cell; {_REMEDY}"
+        yield NoticeText("fine_detail", f"model.potential.range is shorter than a cell; {_REMEDY}")
 
 
-def _start_doubts(problem: Problem) -> Iterator[str]:
+def _start_notices(problem: Problem) -> Iterator[NoticeText]:
     """Of the initial formulas."""
     for key in ("density", "f", "angle", "elevation", "concentration"):
         formula = getattr(problem.initial, key) if isinstance(problem.initial, Formulas) else None
         if not _is_text(formula) or "v" in formula.names:
             continue
-        yield from _start_doubt(key, formula, problem.domain)
+        yield from _formula_notices(key, formula, problem.domain)
 
 
-def _start_doubt(key: str, formula: Formula, domain: Domain) -> Iterator[str]:
+def _formula_notices(key: str, formula: Formula, domain: Domain) -> Iterator[NoticeText]:
     plain = partial(_values, formula, {}, "")
     if key == "angle":
         details = [
@@ -132,7 +133,10 @@ def _start_doubt(key: str, formula: Formula, domain: Domain) -> Iterator[str]:
         details = [detail_of(plain, formula.names, domain, partial(_bounds, formula, {}, ""))]
     for lost, share in details:
         if key in ("density", "f") and abs(share - 1) > _MASS_ERROR:
-            yield f"the cell centres hold {share:.0%} of the mass of initial.{key}; {_REMEDY}"
+            yield NoticeText(
+                "sampled_mass",
+                f"the cell centres hold {share:.0%} of the mass of initial.{key}; {_REMEDY}",
+            )
         elif lost:
             yield _too_fine(f"initial.{key}")
 
@@ -142,8 +146,10 @@ def _is_text(value: Any) -> TypeGuard[Formula]:
     return isinstance(value, Formula) and not is_function(value)
 
 
-def _too_fine(what: str) -> str:
-    return f"{what} has a peak or a dip that is narrower than a cell; {_REMEDY}"
+def _too_fine(what: str) -> NoticeText:
+    return NoticeText(
+        "fine_detail", f"{what} has a peak or a dip that is narrower than a cell; {_REMEDY}"
+    )
 
 
 def _values(

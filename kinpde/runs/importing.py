@@ -13,8 +13,8 @@ from kinpde.case.plan import Source, load_case
 from kinpde.case.settings import overridden
 from kinpde.compute.ranks import SERIAL
 from kinpde.core.section import dumped, validated
-from kinpde.core.splitting import Variable, diagnostics
-from kinpde.errors import InputError, blaming, give_notice
+from kinpde.core.state import Variable, diagnostics
+from kinpde.errors import InputError, blaming, give_notice, notice_attributes
 from kinpde.initial.readers.table import Report
 from kinpde.initial.readers.tracks import Tracks
 from kinpde.models.initial import File
@@ -56,7 +56,7 @@ def import_tracks(
         for time, frame in zip(tracks.times, _frames(tracks), strict=True):
             writer.append(time, frame)
             writer.commit()
-        described = {"case": text, "read": report.line, "notices": json.dumps(report.notices)}
+        described = {"case": text, "read": report.line} | notice_attributes(report.notices)
         pictures = " ".join(tracks.domain.pictures())
         described["inputs"] = json.dumps({"wall_pictures": pictures} if pictures else {})
         writer.commit(True, False, status="complete", tracked=int(tracks.tracked), **described)

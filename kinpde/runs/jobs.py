@@ -9,9 +9,9 @@ from typing import Literal
 from kinpde.case.plan import load_case
 from kinpde.case.settings import Table, flattened
 from kinpde.core.section import dumped
-from kinpde.core.splitting import Clock
-from kinpde.errors import InputError
-from kinpde.runs.blueprint import Blueprint, without_paths
+from kinpde.core.state import Clock
+from kinpde.errors import InputError, NoticeText
+from kinpde.runs.setup import Setup, without_paths
 from kinpde.runs.stepper import Stepper
 from kinpde.store import checkpoint
 from kinpde.store.reader import Result
@@ -20,14 +20,14 @@ Action = Literal["start", "resume", "reuse"]
 
 
 @dataclass
-class Job(Blueprint):
+class Job(Setup):
     """What `decide` finds in the file is kept here."""
 
     path: Path = field(kw_only=True)
     stored_times: list[float] = field(default_factory=list)
     clock: Clock | None = None  # of the checkpoint to go on from
     wall_seconds: float = 0.0
-    notices: list[str] = field(default_factory=list)  # that the stored run has given
+    notices: list[NoticeText] = field(default_factory=list)  # that the stored run has given
 
     def settings(self) -> Table:
         """Everything that the results depend on."""
@@ -71,9 +71,9 @@ class Job(Blueprint):
             # A hash cannot see all that code depends on, so such a result is never just reused.
             if self.has_code() and not resume:
                 return "start"
-            self.notices = result.notices
+            self.notices = result._coded_notices()
             return "reuse"
-        self.notices = result.notices
+        self.notices = result._coded_notices()
         self.stored_times, self.wall_seconds = result.time.tolist(), result.attrs["wall_seconds"]
         self.clock = checkpoint.saved_clock(self.path, self.identity())
         return "resume"
@@ -82,9 +82,9 @@ class Job(Blueprint):
         """The run at time zero, or at the checkpoint."""
         # Copies keep one run from seeing what an operator remembers of another.
         own = replace(self.own, operators=copy.deepcopy(list(self.own.operators)))
-        blueprint = Blueprint(self.run, own, self.ranks, self.inputs, self._loaded, self.report)
-        solver = blueprint.solver(blank=bool(self.clock))
+        setup = Setup(self.run, own, self.ranks, self.inputs, self._loaded, self.report)
+        solver = setup.solver(blank=bool(self.clock))
         clock = replace(self.clock or Clock())
         if self.clock:
             checkpoint.restore(self.path, solver, clock, self.ranks)
-        return Stepper(blueprint, solver, clock, self.notices)
+        return Stepper(setup, solver, clock, self.notices)

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from kinpde.compute import signals
-from kinpde.core.splitting import Clock, Observer, State
-from kinpde.errors import Checkpointed, Fault, Notice, RunError
-from kinpde.runs.blueprint import Blueprint
+from kinpde.core.splitting import Observer
+from kinpde.core.state import Clock, State
+from kinpde.errors import Checkpointed, Fault, Notice, RunError, notice_attributes
+from kinpde.runs.setup import Setup
 from kinpde.runs.stepper import Stepper
 from kinpde.store import checkpoint
 from kinpde.store.writer import Writer
@@ -29,14 +30,14 @@ class Recorder:
 
     def __init__(
         self,
-        blueprint: Blueprint,
+        setup: Setup,
         path: Path | io.BytesIO,
         stepper: Stepper,
         attributes: dict[str, str],
         stored_times: Sequence[float] = (),
         wall_seconds: float = 0.0,
     ) -> None:
-        self._blueprint, self._ranks, self._attributes = blueprint, blueprint.ranks, attributes
+        self._setup, self._ranks, self._attributes = setup, setup.ranks, attributes
         self._stepper, state = stepper, stepper._solver.state
         self._file = path if isinstance(path, Path) else None
         self._began = time.perf_counter() - wall_seconds
@@ -84,7 +85,7 @@ class Recorder:
         return f". Frames up to t = {self._last_stored:g} are kept" * self.has_frames
 
     def _description(self) -> dict[str, Any]:
-        job, given = self._blueprint, {key: text for key, text in self._attributes.items() if text}
+        job, given = self._setup, {key: text for key, text in self._attributes.items() if text}
         given |= {"read": job.report.line} if job.report.line else {}
         return {"case": job.run.toml(), "inputs": json.dumps(job.inputs), **given}
 
@@ -99,7 +100,7 @@ class Recorder:
         began = time.perf_counter()
         durable = durable or (began > self._sync_due and self._is_worth_syncing())
         self._notices_kept = len(self._stepper.notices)
-        more |= {"notices": json.dumps(self._stepper.notices), "steps": clock.steps}
+        more |= notice_attributes(self._stepper._health.notices) | {"steps": clock.steps}
         self._writer.commit(durable, status=status, wall_seconds=began - self._began, **more)
         if durable:
             self._sync_due = began + _CHECKPOINT_PATIENCE * (time.perf_counter() - began)
@@ -114,7 +115,7 @@ class Recorder:
 
     def at_frame(self, state: State, clock: Clock, last: bool) -> None:
         first = not self.has_frames
-        if first and "initial_data" in self._blueprint.inputs:
+        if first and "initial_data" in self._setup.inputs:
             self._save(clock)  # From here on the run needs nothing outside its folder.
         if first:
             self._writer.keep(state.constants())
@@ -165,7 +166,7 @@ class Recorder:
         if self.has_frames:  # A checkpoint must never be ahead of the frames on disk.
             self._commit(clock, "running", durable=self._is_worth_syncing())
         checkpoint.save(
-            self._file, self._stepper._solver, clock, self._blueprint.identity(), self._ranks
+            self._file, self._stepper._solver, clock, self._setup.identity(), self._ranks
         )
         self._schedule(time.perf_counter() - began)
 

@@ -16,14 +16,15 @@ from kinpde.compute import threads as threading
 from kinpde.compute.ranks import world
 from kinpde.core.code import digest
 from kinpde.core.health import is_check_due
-from kinpde.core.splitting import Clock, Operator
+from kinpde.core.splitting import Operator
+from kinpde.core.state import Clock
 from kinpde.diagnostics.own import Diagnostics
 from kinpde.errors import InputError, blaming, refuse
 from kinpde.models.problem import Time, next_multiple
-from kinpde.runs.blueprint import Blueprint, require_in_reach
 from kinpde.runs.changes import changed_run
 from kinpde.runs.own_code import OwnCode
 from kinpde.runs.recording import record
+from kinpde.runs.setup import Setup, require_in_reach
 from kinpde.runs.stepper import Stepper
 from kinpde.store.reader import Result
 
@@ -69,11 +70,11 @@ class Simulation(Stepper):
         self._callbacks: list[_Callback] = []
         self._history = ""  # a hash of what the case cannot say about how the state came about
         self._recording = False
-        blueprint = Blueprint(run, own, world())
+        setup = Setup(run, own, world())
         with threading.limit(self._threads), threading.one_blas():
-            blueprint.identify_inputs()
-            super().__init__(blueprint, blueprint.solver(), Clock())
-        blueprint.forget_data()
+            setup.identify_inputs()
+            super().__init__(setup, setup.solver(), Clock())
+        setup.forget_data()
 
     def step(self) -> None:
         """Take one step. Steps land on the case's output times, as those of a stored run do."""
@@ -91,7 +92,7 @@ class Simulation(Stepper):
                 self._step_toward(target)
                 if is_check_due(clock):
                     self._check()
-                    self._doubt()
+                    self._give_notices()
         finally:
             threading.choose(previous)
         self._after_step()
@@ -104,14 +105,14 @@ class Simulation(Stepper):
 
     def set(self, changes: Mapping[str, Any]) -> None:
         """Change dotted keys, and carry on from the present state. A refusal changes nothing."""
-        old = self._blueprint
+        old = self._setup
         run, rebuild = changed_run(old.run, changes)
-        blueprint = replace(old, run=run)
+        setup = replace(old, run=run)
         if rebuild:
             if self._lent:
                 self._take_back()
             with threading.limit(self._threads), threading.one_blas():
-                solver = blueprint.solver(blank=True)
+                solver = setup.solver(blank=True)
                 # A trial first, since settling the old state cannot be undone.
                 for _ in range(1 + bool(self._clock.owed)):
                     with blaming(f"set {', '.join(changes)}"):
@@ -123,7 +124,7 @@ class Simulation(Stepper):
             self._seen, self._clock.steps_left = None, 0
             self._note(old.run.toml())
         self._endless = self._endless and run.problem.time == old.run.problem.time
-        self._blueprint = blueprint
+        self._setup = setup
 
     def record(
         self,
@@ -140,8 +141,8 @@ class Simulation(Stepper):
         until = self._until(until)
         if every is not None:
             require_positive(every=every)
-            self._blueprint.run.recipe.check_time("every", every, self._blueprint.run.problem)
-        if self._blueprint.run.recipe.evolves:
+            self._setup.run.recipe.check_time("every", every, self._setup.run.problem)
+        if self._setup.run.recipe.evolves:
             time = Time(end=until or 1e-300, save_every=every or self._time.save_every)
             times = [self.time, *(t for t in time.frames() if self.time * (1 + 1e-12) < t <= until)]
         else:
@@ -149,16 +150,16 @@ class Simulation(Stepper):
         if self._lent:
             self._take_back()
         self._solver.settle(self._clock)
-        run = self._blueprint.run
+        run = self._setup.run
         described = replace(run, problem=run.problem.model_copy(update={"time": time}))
         story = (
             {"history": digest([self.time, self._history])} if self._history or self.steps else {}
         )
-        blueprint = replace(self._blueprint, run=described, inputs=self._blueprint.inputs | story)
+        setup = replace(self._setup, run=described, inputs=self._setup.inputs | story)
         self._recording = True
         try:
             with self._computing():
-                return record(self, blueprint, times, out, force)
+                return record(self, setup, times, out, force)
         finally:
             self._recording = False
 
@@ -176,22 +177,22 @@ class Simulation(Stepper):
             raise InputError("a callback needs a function, and either every or steps")
         require_positive(every=1 if every is None else every, steps=1 if steps is None else steps)
         if every:
-            self._blueprint.run.recipe.check_time("every", every, self._blueprint.run.problem)
+            self._setup.run.recipe.check_time("every", every, self._setup.run.problem)
             self._clock.steps_left = 0
         due = next_multiple(every, self.time) if every else self.steps + (steps or 1)
         self._callbacks.append(_Callback(function, every, steps or 1, due))
         self._note(every, steps, getattr(function, "__code__", None))
 
     def __repr__(self) -> str:
-        run = self._blueprint.run
+        run = self._setup.run
         return f"<Simulation {run.label} of {run.problem.model.name}: t = {self.time:g}>"
 
     @property
     def _time(self) -> Time:
-        return self._blueprint.run.problem.time or Time(end=1)
+        return self._setup.run.problem.time or Time(end=1)
 
     def _until(self, until: float | None) -> float:
-        run = self._blueprint.run
+        run = self._setup.run
         if not run.recipe.evolves:
             return 0.0
         if until is None and self._endless:

@@ -9,10 +9,11 @@ import numpy as np
 
 from kinpde.core.health import Health, is_check_due
 from kinpde.core.own_operator import OwnOperator
-from kinpde.core.splitting import Clock, Observer, Solver, Variable, diagnostics
+from kinpde.core.splitting import Observer, Solver
+from kinpde.core.state import Clock, Variable, diagnostics
 from kinpde.diagnostics.own import by_name
-from kinpde.errors import Fault, InputError, RunError, give_notice, refuse
-from kinpde.runs.blueprint import Blueprint
+from kinpde.errors import Fault, InputError, NoticeText, RunError, give_notice, refuse
+from kinpde.runs.setup import Setup
 from kinpde.store.files import whole_shape
 
 
@@ -20,10 +21,10 @@ class Stepper:
     """A solver with its clock and its health. It is also what a user's diagnostics are shown."""
 
     def __init__(
-        self, blueprint: Blueprint, solver: Solver, clock: Clock, notices: Iterable[str] = ()
+        self, setup: Setup, solver: Solver, clock: Clock, notices: Iterable[NoticeText] = ()
     ) -> None:
-        self._blueprint, self._solver, self._clock = blueprint, solver, clock
-        self._health = Health(solver, blueprint.ranks, notices)
+        self._setup, self._solver, self._clock = setup, solver, clock
+        self._health = Health(solver, setup.ranks, notices)
         self._seen: dict[str, Variable] | None = None  # the present frame, once it is worked out
         self._lent = self._measuring = False
         self._broken: str | None = None
@@ -41,12 +42,17 @@ class Stepper:
     @property
     def notices(self) -> list[str]:
         """What the run has found doubtful so far."""
-        return list(self._health.notices)
+        return [str(text) for text in self._health.notices]
+
+    @property
+    def notice_codes(self) -> list[str]:
+        """The code of each of those notices."""
+        return [text.code for text in self._health.notices]
 
     @property
     def case(self) -> dict[str, Any]:
         """The present settings, as a case with one run."""
-        run = self._blueprint.run
+        run = self._setup.run
         table = run.table()
         solver = table["run"][0]["solver"]
         # A value that was given may have been rounded, as the count of headings is.
@@ -54,7 +60,7 @@ class Stepper:
         return table
 
     def _centres(self, axis: str) -> np.ndarray:
-        if axis not in (centres := self._blueprint.run.problem.domain.centres()):
+        if axis not in (centres := self._setup.run.problem.domain.centres()):
             raise AttributeError(f"this domain has no axis {axis}")
         return centres[axis]
 
@@ -90,7 +96,7 @@ class Stepper:
     def _field(self, name: str) -> np.ndarray:
         if name not in (frame := self._look()):
             raise AttributeError(f"this solver has no {name}")
-        variable, ranks = frame[name], self._blueprint.ranks
+        variable, ranks = frame[name], self._setup.ranks
         whole = np.empty(whole_shape(variable, ranks))
         own = variable.split, variable.values
         for block, values in ranks.gather(own) if variable.split else [own]:
@@ -118,7 +124,7 @@ class Stepper:
     def _own_diagnostics(self) -> dict[str, Variable]:
         values, self._measuring = {}, True
         try:
-            for name, measure in by_name(self._blueprint.own.diagnostics).items():
+            for name, measure in by_name(self._setup.own.diagnostics).items():
                 if f"diagnostics/{name}" in self._look():
                     raise refuse("diagnostics", name, "is the name of one of kinpde's own")
                 if (value := np.asarray(measure(self))).ndim or value.dtype.kind not in "fiub":
@@ -130,7 +136,7 @@ class Stepper:
 
     def _frame(self, last: bool) -> dict[str, Variable]:
         """What is stored at an output time."""
-        run, own = self._blueprint.run, self._own_diagnostics()
+        run, own = self._setup.run, self._own_diagnostics()
         output = run.problem.output
         detailed = output.particles if run.recipe.level == "particle" else output.f
         try:
@@ -148,7 +154,7 @@ class Stepper:
         """Account for what the user did to the state."""
         self._lent, self._seen = False, None
         damage = self._solver.state.after_edit() or self._solver.state.first_nonfinite()
-        for place in filter(None, self._blueprint.ranks.gather(damage)):
+        for place in filter(None, self._setup.ranks.gather(damage)):
             raise Fault(f"unphysical at t = {self.time:g}, in {place} after a change to the state")
         self._solver.state.disturb()
 
@@ -173,10 +179,10 @@ class Stepper:
             self._broken = f"its solution is {failure}"
             raise Fault(failure)
 
-    def _doubt(self) -> None:
+    def _give_notices(self) -> None:
         if sentences := self._health.new_notices():
-            for sentence in sentences if self._blueprint.ranks.is_root else ():
-                give_notice(self._blueprint.run.label, sentence)
+            for sentence in sentences if self._setup.ranks.is_root else ():
+                give_notice(self._setup.run.label, sentence)
 
     def _advance(self, times: Sequence[float], observers: Sequence[Observer] = ()) -> None:
         """Go through the increasing output `times` that are not yet past."""
@@ -187,14 +193,14 @@ class Stepper:
                     if self._clock.time < target and not self._solver.state.finished:
                         if is_check_due(self._clock):
                             self._check()
-                            self._doubt()
+                            self._give_notices()
                         for observer in observers:
                             observer.after_step(self._solver.state, self._clock)
                 self._after_step()
             finished = self._solver.state.finished
             with np.errstate(all="ignore"):
                 self._check()
-                self._doubt()
+                self._give_notices()
                 for observer in observers:
                     observer.at_frame(
                         self._solver.state, self._clock, finished or target == times[-1]

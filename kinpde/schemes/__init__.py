@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 from kinpde.core.section import Section
 from kinpde.domain.boundaries import kinds
 from kinpde.domain.boundaries.base import Boundary
-from kinpde.errors import InputError, refuse, suggest
+from kinpde.errors import InputError, NoticeText, refuse, suggest
 from kinpde.models.base import models
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ _DEFAULT_METHODS = {"kinetic": "spectral", "macro": "relaxation", "particle": "a
 
 
 @dataclass(frozen=True)
-class Setting:
+class Inputs:
     """What a recipe builds its solver from."""
 
     problem: Problem
@@ -109,16 +109,16 @@ class Recipe(Section):
     def check_time(self, key: str, time: float, problem: Problem) -> None:
         """Refuse a time that this solver cannot land on."""
 
-    def idle_keys(self, setting: Setting) -> dict[str, str]:
+    def idle_keys(self, inputs: Inputs) -> dict[str, str]:
         """The keys that have no effect on this problem, each with the reason."""
         return {}
 
-    def idle_notices(self, setting: Setting) -> list[str]:
+    def idle_notices(self, inputs: Inputs) -> list[NoticeText]:
         """A notice for each such key that was given a value other than its default."""
         given = self.model_dump(by_alias=True, exclude_defaults=True)
         return [
-            f"solver.{key} is not used, since {reason}; leave it out"
-            for key, reason in self.idle_keys(setting).items()
+            NoticeText("unused_key", f"solver.{key} is not used, since {reason}; leave it out")
+            for key, reason in self.idle_keys(inputs).items()
             if key in given
         ]
 
@@ -134,7 +134,7 @@ class Recipe(Section):
         """This recipe with the defaults of release 1.0.0, where a run stored by it has them."""
         return self
 
-    def build(self, setting: Setting) -> Solver:
+    def build(self, inputs: Inputs) -> Solver:
         """The state and its operators."""
         raise NotImplementedError
 

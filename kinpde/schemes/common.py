@@ -15,7 +15,7 @@ from kinpde.core.section import Positive, PositiveCount, PositiveFraction
 from kinpde.core.splitting import Operator, Solver, Splitting
 from kinpde.errors import InputError, refuse
 from kinpde.models.problem import Problem
-from kinpde.schemes import Recipe, Setting
+from kinpde.schemes import Inputs, Recipe
 
 if TYPE_CHECKING:
     from kinpde.grid.state import GridState
@@ -43,9 +43,9 @@ class GridRecipe(Recipe):
         """The share of the mass that a run may gain or lose without a notice."""
         return 1e-9
 
-    def idle_keys(self, setting: Setting) -> dict[str, str]:
+    def idle_keys(self, inputs: Inputs) -> dict[str, str]:
         idle = {"cfl": "solver.dt sets the step"} if self.dt else {}
-        return super().idle_keys(setting) | idle
+        return super().idle_keys(inputs) | idle
 
     def check_ranks(self, problem: Problem, size: int) -> None:
         if not (cells := problem.domain.cells):
@@ -72,9 +72,9 @@ class GridRecipe(Recipe):
             if self.dt and self.dt > operator.max_dt * (1 + 1e-9):
                 reason = f"is unstable; this scheme allows at most {operator.max_dt:.4g}"
                 raise refuse("solver.dt", self.dt, reason)
-        balance = partial(state.doubt_balance, self.mass_tolerance)
+        balance = partial(state.check_balance, self.mass_tolerance)
         domain = state.domain
-        thin = list(domain.arena.doubts(domain.spacing)) if domain.walls else []
+        thin = list(domain.arena.checks(domain.spacing)) if domain.walls else []
         return Solver(
             state, operators, self.splitting, self.dt, [balance, state.feedback, lambda: thin]
         )

@@ -8,12 +8,12 @@ from typing import Any, ClassVar, Literal
 from kinpde.compute.blocks import most_ranks
 from kinpde.core.section import Positive
 from kinpde.core.splitting import Solver
-from kinpde.errors import InputError, refuse
+from kinpde.errors import InputError, NoticeText, refuse
 from kinpde.models.alignment import Alignment
 from kinpde.models.discrete import DiscreteVicsek
 from kinpde.models.problem import Problem
 from kinpde.models.steering import Steering
-from kinpde.schemes import Setting
+from kinpde.schemes import Inputs
 from kinpde.schemes.common import ParticleRecipe, check_radius
 
 _DEFAULT_STEP = 0.1  # alignment times
@@ -40,8 +40,8 @@ class Aligning(ParticleRecipe):
     def pinned(self, problem: Problem) -> dict[str, Any]:
         return {"strip_width": self._width(problem)} if _on_a_strip(problem) else {}
 
-    def idle_keys(self, setting: Setting) -> dict[str, str]:
-        if _on_a_strip(setting.problem):
+    def idle_keys(self, inputs: Inputs) -> dict[str, str]:
+        if _on_a_strip(inputs.problem):
             return {}
         return {"strip_width": "only a domain with fewer axes than components runs on a strip"}
 
@@ -87,20 +87,20 @@ class Aligning(ParticleRecipe):
             reason = f"leaves no room for {size} blocks that are one radius wide; use {most} ranks"
             raise refuse("model.radius", model.radius, reason)
 
-    def build(self, setting: Setting) -> Solver:
+    def build(self, inputs: Inputs) -> Solver:
         from kinpde.initial.inflow import InflowFeed
         from kinpde.initial.start import Fields, Sample
         from kinpde.initial.to_particles import flock_sample, reservoirs
         from kinpde.particles.box import box_of
         from kinpde.particles.flocks import alignment
-        from kinpde.particles.flocks.few_neighbours import doubt_neighbours
+        from kinpde.particles.flocks.few_neighbours import check_neighbours
         from kinpde.particles.flocks.landscape import Landscape
         from kinpde.particles.flocks.law_state import LawFlock
         from kinpde.particles.flocks.laws import COARSE_STEP, FollowLaw, coarse_step
         from kinpde.particles.flocks.open_ends import OpenEnds
         from kinpde.particles.flocks.state import Flock
 
-        problem = setting.problem
+        problem = inputs.problem
         model, domain = problem.model, problem.domain
         assert isinstance(model, Alignment)
         law = model.law
@@ -111,12 +111,12 @@ class Aligning(ParticleRecipe):
             for axis, high, side in domain.each_side()
             if side.feeds
         }
-        start, empty = setting.start, False
+        start, empty = inputs.start, False
         if feeds and isinstance(start, Fields) and not start.density.any():
             start, empty = replace(start, density=start.density + 1), True
-        planes, mass = flock_sample(start, problem, box, self.particles, setting.ranks)
+        planes, mass = flock_sample(start, problem, box, self.particles, inputs.ranks)
         state = (LawFlock if law else Flock)(
-            domain, box, radius, planes, mass, problem.seed, setting.ranks
+            domain, box, radius, planes, mass, problem.seed, inputs.ranks
         )
         if feeds and not isinstance(start, Sample):
             # In a box that is yet to fill, `particles` is how many it will hold.
@@ -124,7 +124,7 @@ class Aligning(ParticleRecipe):
             full = entering * math.prod(domain.sides)
             if empty or mass < _NEARLY_EMPTY * full:
                 state.thin_out(full or mass, mass * (not empty))
-        solver = Solver(state, [], "strang", doubts=[state.doubt_balance])
+        solver = Solver(state, [], "strang", checks=[state.check_balance])
         self.count_crossings(state, problem)
         # By default a step also resolves strong noise, and crosses at most half a neighbourhood.
         fine = min(_DEFAULT_STEP * model.alignment_time, (radius or math.inf) / 2)
@@ -134,9 +134,9 @@ class Aligning(ParticleRecipe):
             follow = FollowLaw(state, model.epsilon, radius, self.dt, crowds)
             solver.limits.append(Landscape(law, domain, state))
             solver.operators, solver.begin, fine = [follow], follow.measure, math.inf
-            solver.doubts.append(follow.doubts)
+            solver.checks.append(follow.checks)
             if state.feels_crowd:
-                solver.doubts.append(partial(doubt_neighbours, state))
+                solver.checks.append(partial(check_neighbours, state))
         elif model.curvature:
             solver.operators = [alignment.Turn(model), alignment.ControlCurvature(model)]
         else:
@@ -145,13 +145,13 @@ class Aligning(ParticleRecipe):
             solver.operators = [alignment.AngularNoise(model), align(model)]
             fine = min(fine, model.epsilon / model.sigma / 4)
         if state.has_open_sides:
-            beyond = reservoirs(setting.start, problem, box)
+            beyond = reservoirs(inputs.start, problem, box)
             solver.operators[-1] = OpenEnds(solver.operators[-1], state, beyond, feeds, bool(law))
         if model.potential:
             solver.operators.insert(-1, alignment.FollowPotential(model.potential))
             fine = min(fine, 0.5 / (model.potential.steepest(domain) or 1e-300))
         if self.dt and self.dt > COARSE_STEP * fine:
-            solver.doubts.append(lambda: [coarse_step(fine)])
+            solver.checks.append(lambda: [coarse_step(fine)])
         solver.dt = self.dt or fine
         return solver
 
@@ -183,16 +183,16 @@ class Discrete(ParticleRecipe):
         if abs((steps := time / problem.model.dt) - round(steps)) > 1e-10 * steps:
             raise refuse(key, time, f"must be a multiple of model.dt = {problem.model.dt:g}")
 
-    def build(self, setting: Setting) -> Solver:
+    def build(self, inputs: Inputs) -> Solver:
         from kinpde.initial.labels import leaders_last
         from kinpde.initial.start import Fields
         from kinpde.initial.to_particles import flock_sample, swarm_sample
         from kinpde.particles.box import box_of
         from kinpde.particles.flocks.discrete import DiscreteStep, LedFlock
 
-        problem = setting.problem
+        problem = inputs.problem
         assert isinstance(problem.model, DiscreteVicsek)
-        start, notices = setting.start, list[str]()
+        start, notices = inputs.start, list[NoticeText]()
         if not isinstance(start, Fields):
             sample = swarm_sample(start, problem, self.particles)
             start, notices = leaders_last(sample, problem.model.leaders)
@@ -200,5 +200,5 @@ class Discrete(ParticleRecipe):
         state = LedFlock(problem.domain, problem.model, planes, mass, problem.seed)
         self.count_crossings(state, problem)
         return Solver(
-            state, [DiscreteStep(problem.model)], doubts=[lambda: notices, state.doubt_balance]
+            state, [DiscreteStep(problem.model)], checks=[lambda: notices, state.check_balance]
         )

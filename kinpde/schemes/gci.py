@@ -7,7 +7,7 @@ from pydantic import Field
 from kinpde.core.section import Positive, PositiveCount
 from kinpde.core.splitting import Solver
 from kinpde.models.ptwa import Ptwa
-from kinpde.schemes import Recipe, Setting
+from kinpde.schemes import Inputs, Recipe
 
 _Values = Annotated[list[Positive], Field(min_length=1)]
 
@@ -27,9 +27,9 @@ class Gci(Recipe):
     dimensions: ClassVar[tuple[int, ...]] = (0,)
     evolves: ClassVar[bool] = False
 
-    def build(self, setting: Setting) -> Solver:
+    def build(self, inputs: Inputs) -> Solver:
         from kinpde.grid.gci_study import GciStudy
 
-        model = setting.problem.model
+        model = inputs.problem.model
         assert isinstance(model, Ptwa)
         return Solver(GciStudy(*model.scaled, self.m, self.n, self.lams, self.alphas), [])

@@ -11,11 +11,11 @@ from pydantic import Field
 from kinpde.coefficients.vicsek_gci import Coefficients
 from kinpde.core.section import Positive, PositiveCount, Real
 from kinpde.core.splitting import Operator, Solver
-from kinpde.errors import InputError, refuse
+from kinpde.errors import InputError, NoticeText, refuse
 from kinpde.models.alignment import Alignment
 from kinpde.models.closure import closure, refuse_without_closure
 from kinpde.models.problem import Problem
-from kinpde.schemes import Recipe, Setting
+from kinpde.schemes import Inputs, Recipe
 from kinpde.schemes.common import GridRecipe
 
 if TYPE_CHECKING:
@@ -78,29 +78,29 @@ class _Macro(GridRecipe):
     def scheme(self, state: MacroState, model: Alignment) -> Operator:
         raise NotImplementedError
 
-    def shock_doubt(self, model: Alignment) -> tuple[float, str] | None:
+    def shock_check(self, model: Alignment) -> tuple[float, str] | None:
         """The turn from which this scheme's shocks leave the kinetic limit, and the remedy."""
         raise NotImplementedError
 
-    def spike_doubt(self) -> tuple[bool, str]:
+    def spike_check(self) -> tuple[bool, str]:
         """Whether stuck crowds rebound, and the remedy if mass piles up in a cell or two."""
         return False, "use the solver macro"
 
-    def build(self, setting: Setting) -> Solver:
+    def build(self, inputs: Inputs) -> Solver:
         from kinpde.grid.macro.shocks import strong_shocks, unsettled_collisions
         from kinpde.grid.macro.state import ExternalForce, MacroState
         from kinpde.initial.to_grid import density_and_heading
 
-        model, domain = setting.problem.model, setting.problem.domain
+        model, domain = inputs.problem.model, inputs.problem.domain
         assert isinstance(model, Alignment)
-        start = density_and_heading(setting.start, domain, model.dimensions, setting.block)
-        state = MacroState(domain, self._medium(model), *start, setting.ranks)
+        start = density_and_heading(inputs.start, domain, model.dimensions, inputs.block)
+        state = MacroState(domain, self._medium(model), *start, inputs.ranks)
         force: list[Operator] = [ExternalForce(state, model.potential)] if model.potential else []
         solver = self.assemble(state, [*force, self.scheme(state, model)])
         solver.begin = lambda time: state.require_valid()
-        solver.doubts.append(partial(unsettled_collisions, state, *self.spike_doubt()))
-        if doubt := self.shock_doubt(model):
-            solver.doubts.append(partial(strong_shocks, state, *doubt))
+        solver.checks.append(partial(unsettled_collisions, state, *self.spike_check()))
+        if doubt := self.shock_check(model):
+            solver.checks.append(partial(strong_shocks, state, *doubt))
         return solver
 
 
@@ -123,7 +123,7 @@ class Relaxation(_Macro):
             return self.model_copy(update={"flux": "hlle"})
         return self
 
-    def shock_doubt(self, model: Alignment) -> tuple[float, str] | None:
+    def shock_check(self, model: Alignment) -> tuple[float, str] | None:
         if (self.c1, self.c2, self.pressure) != (None, None, None):
             return _STRONG_TURN, "leave out solver.c1, c2 and pressure, which have no kinetic flux"
         if model.dimensions == 3:
@@ -134,7 +134,7 @@ class Relaxation(_Macro):
             return _STRONG_TURN, 'set solver.flux = "half_range", or use kinetic at epsilon = 0'
         return None
 
-    def spike_doubt(self) -> tuple[bool, str]:
+    def spike_check(self) -> tuple[bool, str]:
         if self.flux != "half_range":
             return False, 'set solver.flux = "half_range"'
         # At epsilon = 0 the kinetic scheme can hold a crowd in one cell as well.
@@ -150,7 +150,7 @@ class Relaxation(_Macro):
                 f"solver.c1 = {c.c1:g}, solver.c2 = {c.c2:g}, solver.pressure = {c.pressure:g}: "
                 "the split system is not hyperbolic; it needs c1·pressure > (c1 − c2)·c2"
             )
-        moments = None if self.shock_doubt(model) else HalfRangeMoments(model, state)
+        moments = None if self.shock_check(model) else HalfRangeMoments(model, state)
         return RelaxationScheme(state, self.flux, self.order, self.safety, moments)
 
 
@@ -166,7 +166,7 @@ class PathConservative(_Macro):
         if problem.components == 3:
             raise refuse("model.components", 3, "paths in the angle need two; use the solver macro")
 
-    def shock_doubt(self, model: Alignment) -> tuple[float, str] | None:
+    def shock_check(self, model: Alignment) -> tuple[float, str] | None:
         return _WEAK_TURN, "use the solver macro"
 
     def scheme(self, state: MacroState, model: Alignment) -> Operator:

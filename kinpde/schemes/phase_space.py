@@ -10,7 +10,7 @@ from kinpde.core.splitting import Operator, Solver
 from kinpde.errors import InputError
 from kinpde.models.problem import Problem
 from kinpde.models.swarm import Swarm
-from kinpde.schemes import Setting
+from kinpde.schemes import Inputs
 from kinpde.schemes.common import GridRecipe
 
 _SAMPLES = 32
@@ -35,7 +35,7 @@ class PhaseSpace(GridRecipe):
                 raise InputError(f"model.{key} does not fit the grid; use a particle solver")
         self.require_memory(problem, 4 * self.n_velocity)
 
-    def build(self, setting: Setting) -> Solver:
+    def build(self, inputs: Inputs) -> Solver:
         from kinpde.grid.phase_space import Drift, PhaseState, stencil_offsets
         from kinpde.grid.transport import Transport
         from kinpde.initial.to_phase_space import phase_density
@@ -43,14 +43,12 @@ class PhaseSpace(GridRecipe):
         from kinpde.particles.swarms.pairs import tabulate
         from kinpde.particles.swarms.terms import terms_of
 
-        model, domain, ranks = setting.problem.model, setting.problem.domain, setting.ranks
+        model, domain, ranks = inputs.problem.model, inputs.problem.domain, inputs.ranks
         assert isinstance(model, Swarm)
         v = (2 * np.arange(self.n_velocity) + 1 - self.n_velocity) * (
             self.max_speed / self.n_velocity
         )
-        state = PhaseState(
-            domain, v, *phase_density(setting.start, setting.problem, v, ranks), ranks
-        )
+        state = PhaseState(domain, v, *phase_density(inputs.start, inputs.problem, v, ranks), ranks)
         terms, offsets = terms_of(model, box_of(domain)), stencil_offsets(domain)[0]
         # Means over each cell, since cones and zones jump inside cells.
         shifts = ((np.arange(_SAMPLES) + 0.5) / _SAMPLES - 0.5) * domain.spacing[0]
@@ -63,5 +61,5 @@ class PhaseSpace(GridRecipe):
             weights = np.full(len(v), state.dv)
             operators.insert(0, Transport(state, v[:, None], weights, 2, self.safety))
         solver = self.assemble(state, operators)
-        solver.doubts.append(state.doubt_range)
+        solver.checks.append(state.check_range)
         return solver

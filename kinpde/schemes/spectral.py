@@ -11,13 +11,13 @@ from pydantic import Field
 from kinpde.compute import memory
 from kinpde.core.formula import names_in
 from kinpde.core.section import PositiveCount
-from kinpde.core.splitting import Doubt, Solver
+from kinpde.core.splitting import Check, Solver
 from kinpde.errors import refuse
 from kinpde.models.alignment import Alignment
 from kinpde.models.law import Law
 from kinpde.models.problem import Problem
 from kinpde.models.vicsek import Vicsek
-from kinpde.schemes import Setting
+from kinpde.schemes import Inputs
 from kinpde.schemes.common import GridRecipe, check_radius
 
 if TYPE_CHECKING:
@@ -121,10 +121,10 @@ class Spectral(GridRecipe):
             )
         return Sphere(count)
 
-    def idle_keys(self, setting: Setting) -> dict[str, str]:
-        problem = setting.problem
+    def idle_keys(self, inputs: Inputs) -> dict[str, str]:
+        problem = inputs.problem
         assert isinstance(problem.model, Alignment)
-        idle = super().idle_keys(setting)
+        idle = super().idle_keys(inputs)
         if not problem.model.curvature:
             idle["n_hermite"] = "this model has no curvature"
         if not problem.domain.ndim and self.collision == "exponential":
@@ -180,13 +180,13 @@ class Spectral(GridRecipe):
             reason = f"too few angles for {noise} = {model.temperature:g}; use at least {enough}"
             raise refuse("solver.n_theta", self.n_theta, f"{reason}, or twice that for accuracy")
 
-    def build(self, setting: Setting) -> Solver:
+    def build(self, inputs: Inputs) -> Solver:
         from kinpde.grid.kinetic.resolution import Resolution
         from kinpde.grid.kinetic.state import KineticState
         from kinpde.grid.velocity.circle import VelocitySpace
         from kinpde.initial.to_grid import distribution_rows
 
-        model, domain = setting.problem.model, setting.problem.domain
+        model, domain = inputs.problem.model, inputs.problem.domain
         assert isinstance(model, Alignment)
         space: Any = VelocitySpace(self.n_theta)
         if model.dimensions == 3:
@@ -195,9 +195,9 @@ class Spectral(GridRecipe):
             self._check_resolution(model)
         if model.curvature:
             space = VelocitySpace(self.n_theta, self.n_hermite, model.curvature.spread)
-        initial = distribution_rows(setting.start, domain, space, model, setting.block)
+        initial = distribution_rows(inputs.start, domain, space, model, inputs.block)
         make = self._uniformly_accurate if self.collision == "exponential" else self._published
-        solver = make(model, (domain, space, initial, setting.ranks))
+        solver = make(model, (domain, space, initial, inputs.ranks))
         assert isinstance(solver.state, KineticState)
         solver.state.temperature = model.temperature
         if not domain.ndim:
@@ -206,9 +206,9 @@ class Spectral(GridRecipe):
         if model.dimensions == 3:
             from kinpde.grid.kinetic.sphere import unresolved
 
-            solver.doubts.append(partial(unresolved, solver.state))
+            solver.checks.append(partial(unresolved, solver.state))
         elif domain.ndim or self.collision == "exponential":
-            solver.doubts.append(Resolution(solver.state, model.temperature))
+            solver.checks.append(Resolution(solver.state, model.temperature))
         return solver
 
     @property
@@ -268,19 +268,19 @@ class Spectral(GridRecipe):
         state = (LawState if law else LaggingState)(
             *layout, self._collision(model, layout[1], not radius)
         )
-        doubts: list[Doubt] = [partial(heavy_clipping, state)]
+        checks: list[Check] = [partial(heavy_clipping, state)]
         if radius:
             from kinpde.grid.kinetic.neighbourhood import NeighbourhoodFrames
 
             state.find_frames = frames = NeighbourhoodFrames(state, radius)
-            doubts.append(frames.doubts)
+            checks.append(frames.checks)
         transport = self._transport(state, bool(law and names_in(law.speed) - {"t"}))
         flight: Flight | None = None
         turning: Any = None
         if law and isinstance(state, LawState):
             state.felt = frames.sum_over if radius else None
             state.take_law(law)
-            doubts.append(state.doubts)
+            checks.append(state.checks)
             if transport:
                 flight = Flight(
                     state, transport, self.safety, model.epsilon, 0.0 if self.dt else 1.0
@@ -297,7 +297,7 @@ class Spectral(GridRecipe):
         step = KineticStep(transport, self.splitting == "strang", flight, turning, watch)
         solver = self.assemble(state, [step])
         solver.limits += [transients] if model.epsilon else []
-        solver.doubts += doubts
+        solver.checks += checks
         if isinstance(state, LawState):
             solver.begin = flight.begin if flight else state.check_law
         return solver

@@ -9,7 +9,7 @@ from kinpde.core.section import Positive, PositiveCount
 from kinpde.errors import refuse
 from kinpde.models.problem import Problem
 from kinpde.models.swarm import Swarm
-from kinpde.schemes import Setting
+from kinpde.schemes import Inputs
 from kinpde.schemes.swarms import SwarmRecipe, swarm_of
 
 if TYPE_CHECKING:
@@ -48,13 +48,13 @@ class _BinaryRecipe(SwarmRecipe):
             )
             raise refuse("model.epsilon", model.epsilon, reason)
 
-    def idle_keys(self, setting: Setting) -> dict[str, str]:
+    def idle_keys(self, inputs: Inputs) -> dict[str, str]:
         idle: dict[str, str] = {}
-        if not self.meets_partners(setting):
+        if not self.meets_partners(inputs):
             idle |= dict.fromkeys(("form", "rate_bound", "clock"), _NO_PAIRS)
         elif self.form != "rejection":
             idle["rate_bound"] = 'it serves only solver.form = "rejection"'
-        if not (self.topological and swarm_of(setting.problem).motsch_tadmor):
+        if not (self.topological and swarm_of(inputs.problem).motsch_tadmor):
             idle["influence_samples"] = "it serves only model.motsch_tadmor in topological_nanbu"
         return idle
 
@@ -129,8 +129,8 @@ class MeanFieldMonteCarlo(SwarmRecipe):
     def partners_each(self) -> float:
         return self.partners if self.partners < self.particles - 1 else math.inf
 
-    def idle_keys(self, setting: Setting) -> dict[str, str]:
-        is_used = self.meets_partners(setting) or swarm_of(setting.problem).motsch_tadmor
+    def idle_keys(self, inputs: Inputs) -> dict[str, str]:
+        is_used = self.meets_partners(inputs) or swarm_of(inputs.problem).motsch_tadmor
         return {} if is_used else {"partners": _NO_PAIRS}
 
     def check(self, problem: Problem) -> None:

@@ -12,7 +12,7 @@ from kinpde.errors import InputError, refuse
 from kinpde.models.leaders import DensityRates, TargetRates
 from kinpde.models.problem import Problem
 from kinpde.models.swarm import Swarm
-from kinpde.schemes import Setting
+from kinpde.schemes import Inputs
 from kinpde.schemes.common import ParticleRecipe
 
 if TYPE_CHECKING:
@@ -99,12 +99,12 @@ class SwarmRecipe(ParticleRecipe):
             else min(4, int(self.partners_each))
         )
 
-    def meets_partners(self, setting: Setting) -> bool:
+    def meets_partners(self, inputs: Inputs) -> bool:
         """Whether any term is worked out from this method's own choice of partners."""
-        model = swarm_of(setting.problem)
+        model = swarm_of(inputs.problem)
         if self.influence_rounds:
             model = model.model_copy(update={"motsch_tadmor": None})
-        return bool(model.has_pair_terms or setting.pair_force)
+        return bool(model.has_pair_terms or inputs.pair_force)
 
     def kick(self, model: Swarm) -> tuple[float, str]:
         """The time that one change of velocity stands for, and the key that sets it."""
@@ -119,24 +119,24 @@ class SwarmRecipe(ParticleRecipe):
     ) -> Interaction:
         raise NotImplementedError
 
-    def build(self, setting: Setting) -> Solver:
+    def build(self, inputs: Inputs) -> Solver:
         from kinpde.diagnostics.exact_error import has_exact_solution
         from kinpde.initial.to_particles import swarm_sample
         from kinpde.particles.swarms import own_forces
-        from kinpde.particles.swarms.doubts import SwarmDoubts
+        from kinpde.particles.swarms.checks import SwarmChecks
         from kinpde.particles.swarms.labels import Relabel
         from kinpde.particles.swarms.pair_force import compiled_pair_force
         from kinpde.particles.swarms.state import SwarmState
         from kinpde.particles.swarms.terms import terms_of
         from kinpde.particles.swarms.topological import Neighbourhoods
 
-        problem, model = setting.problem, swarm_of(setting.problem)
-        domain, sample = problem.domain, swarm_sample(setting.start, problem, self.particles)
-        force = compiled_pair_force(setting.pair_force) if setting.pair_force else 0
+        problem, model = inputs.problem, swarm_of(inputs.problem)
+        domain, sample = problem.domain, swarm_sample(inputs.start, problem, self.particles)
+        force = compiled_pair_force(inputs.pair_force) if inputs.pair_force else 0
         solvable = has_exact_solution(model, domain) and not force
         agents = sample.position, sample.velocity, sample.label
         state = SwarmState(domain, model, *agents, sample.mass, problem.seed, solvable)
-        state.team = setting.ranks
+        state.team = inputs.ranks
         self.count_crossings(state, problem)
         operators: list[Operator] = [own_forces.Stream()]
         near = None
@@ -155,7 +155,7 @@ class SwarmRecipe(ParticleRecipe):
             pair_model = model.model_copy(update={"motsch_tadmor": None})
         interaction = self.interaction(state, terms_of(pair_model, state.box, force), near)
         operators += self._near_field(state, interaction)
-        if self.meets_partners(setting):
+        if self.meets_partners(inputs):
             operators.append(interaction)
         if model.leaders:
             operators.append(own_forces.Lead(model.leaders, domain.ndim))
@@ -164,11 +164,11 @@ class SwarmRecipe(ParticleRecipe):
         if model.propulsion:
             operators.append(own_forces.Propel(model.propulsion))
         samples = getattr(self, "influence_samples", 0)
-        doubts = SwarmDoubts(
+        checks = SwarmChecks(
             state, interaction, *self.kick(model), self.partners_each, near, samples
         )
         solver = Solver(state, operators, "lie", self.dt or model.epsilon)
-        solver.doubts = [doubts, state.doubt_balance]
+        solver.checks = [checks, state.check_balance]
         return solver
 
     def _near_field(self, state: SwarmState, interaction: Interaction) -> list[Operator]:

@@ -9,7 +9,8 @@ import numpy as np
 from kinpde import __version__
 from kinpde.compute.ranks import Ranks, row_blocks
 from kinpde.core.own_operator import own_operators
-from kinpde.core.splitting import Clock, Solver
+from kinpde.core.splitting import Solver
+from kinpde.core.state import Clock
 from kinpde.errors import InputError
 from kinpde.store import FORMAT_VERSION
 from kinpde.store.files import Output, blocks_of, reading, whole_shape

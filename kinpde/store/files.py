@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 
 from kinpde.compute.ranks import Ranks, row_blocks
-from kinpde.core.splitting import Variable
+from kinpde.core.state import Variable
 from kinpde.errors import ForeignFile, InputError, refuse
 from kinpde.store import FORMAT_VERSION
 from kinpde.store.transaction import Transaction, journal_of, sync_folder

@@ -7,11 +7,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from kinpde.errors import InputError
+from kinpde.errors import InputError, NoticeText
 
-UNLOCKED = (
+UNLOCKED = NoticeText(
+    "no_locks",
     "this file system takes no locks, so nothing stops a second run from writing the same file; "
-    "give each command its own --out"
+    "give each command its own --out",
 )
 
 

@@ -13,7 +13,7 @@ from typing import Any, Self, TypeVar
 import h5py
 import numpy as np
 
-from kinpde.errors import ForeignFile, InputError, suggest
+from kinpde.errors import ForeignFile, InputError, NoticeText, suggest
 from kinpde.store.files import reading
 
 T = TypeVar("T")
@@ -97,6 +97,15 @@ class Result:
     def notices(self) -> list[str]:
         """What the run found doubtful, one sentence each."""
         return json.loads(self.attrs.get("notices", "[]"))
+
+    @property
+    def notice_codes(self) -> list[str]:
+        """The code of each notice. It is empty in files from before release 1.2.0."""
+        codes = self.attrs.get("notice_codes")
+        return json.loads(codes) if codes else [""] * len(self.notices)
+
+    def _coded_notices(self) -> list[NoticeText]:
+        return list(map(NoticeText, self.notice_codes, self.notices))
 
     @property
     def case(self) -> dict[str, Any]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from kinpde import __version__
 from kinpde.compute.ranks import Ranks, row_blocks
-from kinpde.core.splitting import Variable
+from kinpde.core.state import Variable
 from kinpde.store import FORMAT_VERSION
 from kinpde.store.files import MemoryOutput, Output, blocks_of, whole_shape
 

@@ -17,7 +17,7 @@ from pathlib import Path
 from kinpde.case.plan import Run
 from kinpde.compute import memory, signals, threads
 from kinpde.compute.ranks import SERIAL, Ranks
-from kinpde.errors import Checkpointed, Interrupted, Notice
+from kinpde.errors import Checkpointed, Interrupted, Notice, NoticeText
 from kinpde.runs.runner import Options, carry_out
 
 _PROCESS_BYTES = 250e6  # Python, the libraries and the compiler
@@ -31,7 +31,7 @@ class Measured:
     values: dict[str, float] = field(default_factory=dict)
     reused: bool = False
     failure: str = ""
-    notices: list[str] = field(default_factory=list)
+    notices: list[NoticeText] = field(default_factory=list)
 
 
 def run_members(runs: list[Run], folder: Path, options: Options, token: str) -> Iterator[Measured]:
@@ -94,7 +94,9 @@ def _measure(folder: Path, options: Options, token: str, run: Run) -> Measured:
         return Measured(run.label, failure=str(error) or type(error).__name__)
     values = {name: float(series[-1]) for name, series in outcome.result.diagnostics.items()}
     values |= {name: float(outcome.result.attrs[name]) for name in ("steps", "wall_seconds")}
-    return Measured(run.label, values, outcome.action == "reuse", notices=outcome.result.notices)
+    return Measured(
+        run.label, values, outcome.action == "reuse", notices=outcome.result._coded_notices()
+    )
 
 
 def _in_processes(

@@ -65,7 +65,7 @@ class Trial(Simulation):
     def _check(self) -> None:
         pass
 
-    def _doubt(self) -> None:
+    def _give_notices(self) -> None:
         pass
 
 

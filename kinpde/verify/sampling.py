@@ -42,7 +42,7 @@ def _run(
     built = build(case, solver, initial=lambda *_: start)
     built.advance(1.0)
     velocity = observe(built)["velocity"]
-    noticed = any(True for doubt in built.solver.doubts for _ in doubt())
+    noticed = any(True for doubt in built.solver.checks for _ in doubt())
     return velocity.reshape(_BODIES, -1, velocity.shape[1]), noticed
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import shapely
 
 from kinpde.domain.box import Domain
-from kinpde.errors import InputError
+from kinpde.errors import InputError, NoticeText
 
 
 class Arena:
@@ -79,7 +79,7 @@ class Arena:
         shapely.prepare(lines)
         return shapely.dwithin(lines, shapely.points(points), 1e-9 * self.size + self.grain)
 
-    def doubts(self, spacing: list[float]) -> Iterator[str]:
+    def checks(self, spacing: list[float]) -> Iterator[NoticeText]:
         """A notice for a wall or a gap that cells of this size cannot hold."""
         step, region = 0.49 * max(spacing), self.region.simplify(1e-3 * min(spacing))
         for what, shape in (("wall", self._box(8 * step).difference(region)), ("gap", region)):
@@ -90,8 +90,11 @@ class Arena:
                 if part.length > 8 * step or (part.area and not part.intersects(thick)):
                     x, y = part.representative_point().coords[0]
                     yield (
-                        f"a {what} near ({x:.3g}, {y:.3g}) is thinner than a cell, so the grid "
-                        "does not resolve it; raise domain.cells"
+                        NoticeText(
+                            "thin_wall" if what == "wall" else "thin_gap",
+                            f"a {what} near ({x:.3g}, {y:.3g}) is thinner than a cell, so the grid "
+                            "does not resolve it; raise domain.cells",
+                        )
                     )
                     break
 

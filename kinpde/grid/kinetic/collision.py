@@ -42,7 +42,7 @@ _SMALL_TURN = 0.02
 
 
 class Collision:
-    """Acts on flat arrays: f (component, cell) and, per cell, the Cayley form's share `trust`."""
+    """Acts on flat arrays: f (component, cell) and, per cell, the Cayley form's share `smoothness`."""
 
     fold = 1
 
@@ -68,25 +68,34 @@ class Collision:
         self,
         step: Propagators,
         f: np.ndarray,
-        trust: np.ndarray,
+        smoothness: np.ndarray,
         frame: np.ndarray,
-        survey: np.ndarray,
+        moments: np.ndarray,
         first: int = 0,
     ) -> None:
-        """Collide in place, and fill `survey` (4, cell): ρ, ρ cos θ*, ρ sin θ*, the negative mass.
+        """Collide in place, and fill `moments` (4, cell): ρ, ρ cos θ*, ρ sin θ*, the negative mass.
 
         `frame` (2, cell) is the unit vector of a non-local θ*, or zero where there is none. With no
         rows, each cell finds its own.
         """
-        arguments = f, self._n_theta, trust, frame, self._forward, self._backward, *step, survey
+        arguments = (
+            f,
+            self._n_theta,
+            smoothness,
+            frame,
+            self._forward,
+            self._backward,
+            *step,
+            moments,
+        )
         threads.share(_collide, f.shape[1] // WIDTH, f.size * (2 + len(f) / 32), *arguments)
 
     def driving_flux(
-        self, step: Propagators, f: np.ndarray, trust: np.ndarray, frame: np.ndarray
+        self, step: Propagators, f: np.ndarray, smoothness: np.ndarray, frame: np.ndarray
     ) -> np.ndarray:
         """The flux over the step along and across `frame`, and −∂/∂θ* of the latter: (3, cell)."""
         out = np.empty((3, f.shape[1]))
-        arguments = f, self._n_theta, trust, frame, self._forward, step.rows, out
+        arguments = f, self._n_theta, smoothness, frame, self._forward, step.rows, out
         threads.share(_driving_flux, f.shape[1] // WIDTH, 1.5 * f.size, *arguments)
         return out
 
@@ -141,14 +150,14 @@ def _collide(
     stop: int,
     f: np.ndarray,
     n_theta: int,
-    trust: np.ndarray,
+    smoothness: np.ndarray,
     frame: np.ndarray,
     forward: np.ndarray,
     backward: np.ndarray,
     matrices: np.ndarray,
     rows: np.ndarray,
     nyquist_factors: np.ndarray,
-    survey: np.ndarray,
+    moments: np.ndarray,
 ) -> None:
     degrees, modes = len(f) // n_theta, n_theta // 2
     quadrant, places = 4 * forward.shape[1], 4 * matrices.shape[2]
@@ -168,7 +177,7 @@ def _collide(
             x, y = load(spectrum, (1, 0, 0)), load(spectrum, (3, 0, 0))
             cos, sin, negligible = mean_direction(x, y, density)
             cos, sin = _own_frame(spectrum, row, modes, cos, sin, z)
-        cayley = where(negligible, 0.0, load(trust, i))
+        cayley = where(negligible, 0.0, load(smoothness, i))
         unaligned = where(negligible, 1.0, 0.0)
         fill_phases(cos, sin, phases)
         into_frame(spectrum, phases, modes, before)
@@ -181,10 +190,10 @@ def _collide(
             highest = damping * (1 / n_theta) * load(nyquist, (0, q, 0))
             negative = synthesise(spectrum[4 * q :], highest, backward, folded, values, i)
         weight = 2 * np.pi / n_theta
-        store(survey, (0, i), weight * density)
-        store(survey, (1, i), where(negligible, 0.0, weight * density * cos))
-        store(survey, (2, i), where(negligible, 0.0, weight * density * sin))
-        store(survey, (3, i), -weight * negative)
+        store(moments, (0, i), weight * density)
+        store(moments, (1, i), where(negligible, 0.0, weight * density * cos))
+        store(moments, (2, i), where(negligible, 0.0, weight * density * sin))
+        store(moments, (3, i), -weight * negative)
 
 
 @kernel
@@ -193,7 +202,7 @@ def _driving_flux(
     stop: int,
     f: np.ndarray,
     n_theta: int,
-    trust: np.ndarray,
+    smoothness: np.ndarray,
     frame: np.ndarray,
     forward: np.ndarray,
     rows: np.ndarray,
@@ -208,7 +217,7 @@ def _driving_flux(
             analyse(f[q * n_theta : (q + 1) * n_theta], i, forward, folded, spectrum[4 * q :])
         fill_phases(load(frame, (0, i)), load(frame, (1, i)), phases)
         into_frame(spectrum, phases, modes, blocks)
-        cayley = load(trust, i)
+        cayley = load(smoothness, i)
         along = across = slope = splat(0.0)
         for q in range(degrees):
             for k in range(modes):

@@ -85,7 +85,7 @@ class Flight:
 
     def _middle(self, dt: float) -> dict[str, Any]:
         state = self._state
-        planes = state.field.inner(state.survey.data)
+        planes = state.field.inner(state.moment_field.data)
         density, order = planes[0], planes[1:-1] if "flux" in names_in(self._law.speed) else None
         crowd = state.crowd(density, order, state.now + dt / 2)
         for n, name in enumerate(("density", "flux") if state.past.size else ()):

@@ -15,7 +15,7 @@ from kinpde.compute.lanes import WIDTH, padded
 from kinpde.compute.memory import aligned_zeros
 from kinpde.compute.ranks import Ranks, row_blocks
 from kinpde.core.record import Record
-from kinpde.core.splitting import Clock, State, Variable
+from kinpde.core.state import Clock, State, Variable
 from kinpde.domain.box import Domain
 from kinpde.grid.kinetic.safeguards import bound_flux
 from kinpde.grid.kinetic.state import KineticState
@@ -26,7 +26,7 @@ _ABRUPT_EDIT = 0.1
 
 
 class LaggingState(KineticState):
-    """`lag` is the collision time that the field is owed, and `trust` each cell's smoothness.
+    """`lag` is the collision time that the field is owed, and `smoothness` each cell's smoothness.
 
     `find_frames(step)` gives the frames of a non-local flux; all ranks call it together.
     """
@@ -43,11 +43,11 @@ class LaggingState(KineticState):
         self.find_frames: Callable[[Any], np.ndarray] = lambda step: OWN_FRAMES
         self._shown: np.ndarray | None = None  # the true f, once a user may have changed it
         self._closing: tuple[Any, np.ndarray] | None = None
-        self._surveyed, self.fold = False, collision.fold
+        self._measured, self.fold = False, collision.fold
         self.time = np.zeros(())  # at which the last step ended
         self.transient = Record(since=0.0, first_step=math.inf, order=0.0, disturbed=0.0)
         super().__init__(domain, space, initial, ranks)
-        self.trust = np.ones((1, *self.field.data.shape[1:]))
+        self.smoothness = np.ones((1, *self.field.data.shape[1:]))
         if hasattr(collision, "attach"):
             collision.attach(self.field, self.inside)
 
@@ -87,16 +87,16 @@ class LaggingState(KineticState):
         inside = self.field.spread(self.inside)
         steps = [self.collision.over(0.0, length, time) if length else None for length in lengths]
         for cells in self._blocks():
-            f, survey = self._true(cells)
+            f, moments = self._true(cells)
             copies = [f.copy() for _ in steps]
             for step, copy in zip(steps, copies, strict=True):
                 if step:
-                    untrusted = np.zeros(f.shape[1])
-                    self.collision.apply(step, copy, untrusted, OWN_FRAMES, survey, cells.start)
+                    rough = np.zeros(f.shape[1])
+                    self.collision.apply(step, copy, rough, OWN_FRAMES, moments, cells.start)
             yield [copy[:, inside[cells]] for copy in copies]
 
     def _show(self) -> None:
-        self._surveyed = False
+        self._measured = False
         if self.lag and self._shown is None:
             shown = aligned_zeros(*self.field.data.shape)
             for cells in self._blocks():
@@ -104,11 +104,11 @@ class LaggingState(KineticState):
             self._shown = shown
 
     def moment_planes(self) -> np.ndarray:
-        if not self._surveyed:
+        if not self._measured:
             for cells in self._blocks():
-                self.survey.flat[:, cells] = self._true(cells)[1]
-            self._surveyed = bool(self.lag) and self._shown is None
-        return self.field.inner(self.survey.data[:-1])
+                self.moment_field.flat[:, cells] = self._true(cells)[1]
+            self._measured = bool(self.lag) and self._shown is None
+        return self.field.inner(self.moment_field.data[:-1])
 
     def f_rows(self, rows: slice) -> np.ndarray:
         places = self.field.flat_places(rows)
@@ -117,24 +117,24 @@ class LaggingState(KineticState):
         return np.moveaxis(f[:, places - first], 0, -1)
 
     def collide(self, opening: float, lagging: bool = True) -> None:
-        """Close the lag, and open a transport by `opening`. The survey then shows the result.
+        """Close the lag, and open a transport by `opening`. The moments then shows the result.
 
         `lagging` says whether this step will leave a lag in its turn.
         """
         late_edits = self._absorb_edits()
-        f, survey = self.field.flat, self.survey.flat
+        f, moments = self.field.flat, self.moment_field.flat
         if self.lag:
             steps = [self.collision.over(float(self.lag), opening, self.now)]
         else:
             steps = self.collision.afresh(self, opening, lagging)
         for step in steps:
-            self.collision.apply(step, f, self.trust.ravel(), self.find_frames(step), survey)
+            self.collision.apply(step, f, self.smoothness.ravel(), self.find_frames(step), moments)
         if late_edits is not None:
             f += late_edits
-            direction = survey[1:-1].copy()
-            self.take_survey(f, survey)
-            survey[1:-1] = direction
-        self._closing, self._surveyed = None, False
+            direction = moments[1:-1].copy()
+            self.measure_moments(f, moments)
+            moments[1:-1] = direction
+        self._closing, self._measured = None, False
 
     def snapshot(self) -> dict[str, Variable]:
         saved = super().snapshot() | {
@@ -142,7 +142,7 @@ class LaggingState(KineticState):
             "time": Variable((), self.time),
             "transient": Variable(("entry",), self.transient.values),
             "clipped": Variable((), self.total("clipped")),
-            "trust": self._variable(self.field.inner(self.trust)[0, ...]),
+            "trust": self._variable(self.field.inner(self.smoothness)[0, ...]),
         }
         if self._shown is not None:
             saved["shown"] = self._variable(self.f, "value")
@@ -150,10 +150,10 @@ class LaggingState(KineticState):
 
     def prepare(self, shapes: Mapping[str, tuple[int, ...]], clock: Clock) -> None:
         self._shown = aligned_zeros(*self.field.data.shape) if "shown" in shapes else None
-        self._closing, self._surveyed = None, False
+        self._closing, self._measured = None, False
         if "lag" not in shapes:  # Release 1.0.0 kept it in the clock.
             self.lag[...], clock.owed = clock.owed, 0.0
-            self.field.inner(self.trust)[...] = 0.0
+            self.field.inner(self.smoothness)[...] = 0.0
 
     def adopt(self, old: State, clock: Clock) -> None:
         super().adopt(old, clock)
@@ -171,7 +171,7 @@ class LaggingState(KineticState):
         return [slice(WIDTH * block.start, WIDTH * block.stop) for block in groups]
 
     def _true(self, cells: slice) -> tuple[np.ndarray, np.ndarray]:
-        """f (component, cell) on whole groups of the storage's cells, and its survey."""
+        """f (component, cell) on whole groups of the storage's cells, and its moments."""
         if self._shown is None:
             return self._closed(cells)
         return self._bounded(self._shown.reshape(len(self._shown), -1)[:, cells].copy())
@@ -183,16 +183,19 @@ class LaggingState(KineticState):
                 step = self.collision.over(float(self.lag), 0.0, float(self.time))
                 self._closing = step, self.find_frames(step)
             step, frames = self._closing
-            trust, survey = self.trust.ravel()[cells], np.zeros((len(self.survey.data), f.shape[1]))
-            self.collision.apply(step, f, trust, frames[:, cells].copy(), survey, cells.start)
+            smoothness, moments = (
+                self.smoothness.ravel()[cells],
+                np.zeros((len(self.moment_field.data), f.shape[1])),
+            )
+            self.collision.apply(step, f, smoothness, frames[:, cells].copy(), moments, cells.start)
         return self._bounded(f)
 
     def _bounded(self, f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        survey = np.empty((len(self.survey.data), f.shape[1]))
-        self.take_survey(f, survey)
-        if bound_flux(f, survey, self.space.shares):
-            self.take_survey(f, survey)
-        return f, survey
+        moments = np.empty((len(self.moment_field.data), f.shape[1]))
+        self.measure_moments(f, moments)
+        if bound_flux(f, moments, self.space.shares):
+            self.measure_moments(f, moments)
+        return f, moments
 
     def _absorb_edits(self) -> np.ndarray | None:
         """Carry changes of the true f into the field, and return what must follow the collision.
@@ -213,7 +216,9 @@ class LaggingState(KineticState):
             rest = new - scale * old
             size = shares @ np.abs(rest[:n])
             abruptness = size / (_ABRUPT_EDIT * np.abs(mass) + size + 1e-300)
-            new[...] = rest * (0.5 * self.trust.ravel()[cells] * (1 - abruptness**2) * (scale > 0))
+            new[...] = rest * (
+                0.5 * self.smoothness.ravel()[cells] * (1 - abruptness**2) * (scale > 0)
+            )
             new *= old_mass > 0
             self.field.flat[:, cells] = scale * self.field.flat[:, cells] + (rest - new)
         return late if edited else None

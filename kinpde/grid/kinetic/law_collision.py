@@ -63,9 +63,9 @@ class LawCollision:
         time = state.now
         if lagging:
             return [self.over(opening, 0.0, time)]
-        survey, law = state.survey.flat, self.law
-        self.order_survey(state.field.flat, survey)
-        terms = self._terms(slice(None), survey[0], np.hypot.reduce(survey[1:-1]), time)
+        moments, law = state.moment_field.flat, self.law
+        self.measure_order(state.field.flat, moments)
+        terms = self._terms(slice(None), moments[0], np.hypot.reduce(moments[1:-1]), time)
         stiffness = law.fold * (law.fold * terms[NOISE] + terms[RATE]) + law.tumble
         largest = max(state.field.ranks.gather(stiffness.max(where=self._inside, initial=0)))
         wanted = opening * largest / (_PIECE * max(self._epsilon, 1e-300))
@@ -74,7 +74,7 @@ class LawCollision:
             self.over(0.0, opening / pieces, time + n * opening / pieces) for n in range(pieces)
         ]
 
-    def order_survey(self, f: np.ndarray, out: np.ndarray) -> None:
+    def measure_order(self, f: np.ndarray, out: np.ndarray) -> None:
         """ρ, the parts of J, and the negative mass."""
         contract(f, self._weights, out)
 
@@ -94,15 +94,15 @@ class LawCollision:
         self,
         step: LawStep,
         f: np.ndarray,
-        trust: np.ndarray,
+        smoothness: np.ndarray,
         frame: np.ndarray,
-        survey: np.ndarray,
+        moments: np.ndarray,
         first: int = 0,
     ) -> None:
-        """Collide in place, and fill `survey`. f begins at the storage cell `first`."""
+        """Collide in place, and fill `moments`. f begins at the storage cell `first`."""
         if self.law.turning_names & CROWD and not len(frame):
-            self.order_survey(f, survey)
-        arguments = step, f, trust, frame, survey, first
+            self.measure_order(f, moments)
+        arguments = step, f, smoothness, frame, moments, first
         blocks = math.ceil(f.shape[1] / _BLOCK)
         threads.share(
             self._apply_blocks,
@@ -117,15 +117,15 @@ class LawCollision:
         stop: int,
         step: LawStep,
         f: np.ndarray,
-        trust: np.ndarray,
+        smoothness: np.ndarray,
         frame: np.ndarray,
-        survey: np.ndarray,
+        moments: np.ndarray,
         first: int,
     ) -> None:
         for block in range(start, stop):
             low, high = block * _BLOCK, min((block + 1) * _BLOCK, f.shape[1])
             groups = np.arange(low // WIDTH, high // WIDTH)
-            density, parts = survey[0, low:high], survey[1:-1, low:high]
+            density, parts = moments[0, low:high], moments[1:-1, low:high]
             with np.errstate(all="ignore"):
                 flux, density = (
                     frame[-2:, low:high]
@@ -135,22 +135,22 @@ class LawCollision:
                 terms = self._terms(slice(first + low, first + high), density, flux, step.time)
                 for rounds_left in range(_MOST_ROUNDS, -1, -1):
                     waiting = np.empty(len(groups), bool)
-                    fixed = *self._tables, step, not rounds_left, survey, waiting
-                    self._kernel(0, len(groups), groups, f, trust, frame, terms, *fixed)
+                    fixed = *self._tables, step, not rounds_left, moments, waiting
+                    self._kernel(0, len(groups), groups, f, smoothness, frame, terms, *fixed)
                     if not waiting.any():
                         break
                     groups, flux = groups[waiting], terms[FLUX].reshape(-1, WIDTH)[waiting].ravel()
                     cells = (WIDTH * groups[:, None] + np.arange(WIDTH)).ravel()
-                    terms = self._terms(first + cells, survey[0, cells], flux, step.time)
+                    terms = self._terms(first + cells, moments[0, cells], flux, step.time)
 
     def driving_flux(
-        self, step: LawStep, f: np.ndarray, trust: np.ndarray, frame: np.ndarray
+        self, step: LawStep, f: np.ndarray, smoothness: np.ndarray, frame: np.ndarray
     ) -> np.ndarray:
         """As `Collision.driving_flux`, and the first row's derivative in the felt flux."""
         out, terms = (
             np.empty((4, f.shape[1])),
             self._terms(slice(None), frame[3], frame[2], step.time),
         )
-        arguments = f, trust, frame, terms, self._tables[0], step, out
+        arguments = f, smoothness, frame, terms, self._tables[0], step, out
         threads.share(law_kernels.driving_flux, f.shape[1] // WIDTH, 2.0 * f.size, *arguments)
         return out

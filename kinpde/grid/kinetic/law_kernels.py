@@ -43,7 +43,7 @@ _ABRUPT = 0.05
 
 
 class LawStep(NamedTuple):
-    """Times are over ε. `closing` counts for a cell's share `trust` times `cayley`, 0 or 1."""
+    """Times are over ε. `closing` counts for a cell's share `smoothness` times `cayley`, 0 or 1."""
 
     closing: float
     length: float
@@ -56,11 +56,11 @@ class LawStep(NamedTuple):
 
 
 @inline
-def implicit_time(step: LawStep, trust: Lanes, stiffness: Lanes) -> Lanes:
-    """c. Untrusted cells take the share that makes a mode of this decay rate nearly exact."""
+def implicit_time(step: LawStep, smoothness: Lanes, stiffness: Lanes) -> Lanes:
+    """c. Rough cells take the share that makes a mode of this decay rate nearly exact."""
     z = minimum(1e50, step.length * stiffness)
     safe = step.length * fma(z, z + 3.0, 6.0) / fma(z, z + 4.0, 12.0)
-    return fma(step.cayley * trust, step.closing - safe, safe)
+    return fma(step.cayley * smoothness, step.closing - safe, safe)
 
 
 @inline
@@ -194,14 +194,14 @@ def collide(
     stop: int,
     groups: np.ndarray,
     f: np.ndarray,
-    trust: np.ndarray,
+    smoothness: np.ndarray,
     frame: np.ndarray,
     terms: np.ndarray,
     forward: np.ndarray,
     backward: np.ndarray,
     step: LawStep,
     final: bool,
-    survey: np.ndarray,
+    moments: np.ndarray,
     waiting: np.ndarray,
 ) -> None:
     """Collide some groups of cells in place; `terms` has the columns of these groups alone.
@@ -234,7 +234,11 @@ def collide(
             x, y = _mode(spectrum, fold)
             cos, sin, unaligned = mean_direction(x, y, density)
         law = law_at(terms, column, unaligned)
-        rate, noise, c = law[0], law[2], implicit_time(step, load(trust, i), _stiffness(step, law))
+        rate, noise, c = (
+            law[0],
+            law[2],
+            implicit_time(step, load(smoothness, i), _stiffness(step, law)),
+        )
         waiting[number] = False
         if step.responsive and not len(frame):
             fill_phases(cos, sin, phases)
@@ -270,10 +274,10 @@ def collide(
         highest = fma(onward, kept - 1.0, kept) * (1 / len(f)) * nyquist
         negative = synthesise(spectrum, highest, backward, folded, f, i)
         along, across = turn(along, across, cos, sin)
-        store(survey, (0, i), weight * density)
-        store(survey, (1, i), weight * along)
-        store(survey, (2, i), weight * across)
-        store(survey, (3, i), -weight * negative)
+        store(moments, (0, i), weight * density)
+        store(moments, (1, i), weight * along)
+        store(moments, (2, i), weight * across)
+        store(moments, (3, i), -weight * negative)
 
 
 @kernel
@@ -281,7 +285,7 @@ def driving_flux(
     start: int,
     stop: int,
     f: np.ndarray,
-    trust: np.ndarray,
+    smoothness: np.ndarray,
     frame: np.ndarray,
     terms: np.ndarray,
     forward: np.ndarray,
@@ -300,7 +304,7 @@ def driving_flux(
         analyse(f, i, forward, folded, spectrum)
         cos, sin, unaligned = mean_direction(load(frame, (0, i)), load(frame, (1, i)), splat(1.0))
         law = law_at(terms, i, unaligned)
-        c = implicit_time(step, load(trust, i), _stiffness(step, law))
+        c = implicit_time(step, load(smoothness, i), _stiffness(step, law))
         fill_phases(cos, sin, phases)
         along, gain = _response(spectrum, phases, modes, step, c, law)
         _factorise(modes, step, c, law[0], law[2], factors)

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from kinpde.core.formula import names_in
-from kinpde.core.splitting import Variable, diagnostics
+from kinpde.core.state import Variable, diagnostics
+from kinpde.errors import NoticeText
 from kinpde.grid.kinetic.lagging import LaggingState
 from kinpde.models.equilibria import equilibrium_concentration
 from kinpde.models.law import CROWD, FORMULA_KEYS, Law
@@ -80,7 +81,7 @@ class LawState(LaggingState):
         saved = super().snapshot() | {"pace": Variable(("entry",), self.pace)}
         return saved | ({"past": self._variable(self.past, "value")} if self.past.size else {})
 
-    def doubts(self) -> Iterator[str]:
+    def checks(self) -> Iterator[NoticeText]:
         """A notice where a local speed makes the equation ill-posed."""
         if self.felt or not self.domain.ndim or "density" not in names_in(self.law.speed):
             return
@@ -89,6 +90,9 @@ class LawState(LaggingState):
         jamming = self.integral(density * (speed + density * slope < -1e-6 * speed))
         if jamming > 0.01 * self.integral(density):
             yield (
-                "the speed falls faster than the density rises, so clumps shrink to the size of a "
-                "cell; give model.radius and set solver.nonlocal = true"
+                NoticeText(
+                    "ill_posed_speed",
+                    "the speed falls faster than the density rises, so clumps shrink to the size "
+                    "of a cell; give model.radius and set solver.nonlocal = true",
+                )
             )

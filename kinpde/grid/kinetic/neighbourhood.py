@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from kinpde.compute.ranks import Ranks
+from kinpde.errors import NoticeText
 from kinpde.grid.convolution import Convolution
 from kinpde.grid.kinetic.lagging import LaggingState
 from kinpde.grid.kinetic.propagators import EXPONENTIAL
@@ -62,9 +63,9 @@ class NeighbourhoodFrames:
         """Unit vectors (component, storage cell), or zeros where S is negligible."""
         state, ranks, planes = self._state, self._field.ranks, self._field.inner(self._frames)
         frame, felt = planes[: self._size], planes[self._size :]
-        survey = state.collision.order_survey if self._has_law else state.take_survey
-        survey(state.field.flat, state.survey.flat)
-        moments = self._field.inner(state.survey.data)
+        moments = state.collision.measure_order if self._has_law else state.measure_moments
+        moments(state.field.flat, state.moment_field.flat)
+        moments = self._field.inner(state.moment_field.data)
         density, flux = moments[0], moments[1:-1]
         mass = ranks.sum(np.abs(density).sum()) or 1.0
         weights, total = np.abs(density) / mass, self.sum_over(flux)
@@ -112,7 +113,7 @@ class NeighbourhoodFrames:
         """J over the step, its part along the frame, its memory, and its gain from |S|."""
         state, frames = self._state, self._frames.reshape(len(self._frames), -1)
         rows = self._field.inner(
-            state.collision.driving_flux(step, state.field.flat, state.trust.ravel(), frames)
+            state.collision.driving_flux(step, state.field.flat, state.smoothness.ravel(), frames)
         )
         if self._size == 3:
             return rows[3:], rows[0], rows[1], rows[2]
@@ -146,12 +147,15 @@ class NeighbourhoodFrames:
             turn -= frame * (turn * frame).sum(axis=0)
         return turn / np.maximum(1, _length(turn))
 
-    def doubts(self) -> Iterator[str]:
+    def checks(self) -> Iterator[NoticeText]:
         """A notice if a search has ended far from its root."""
         if self._worst > _DOUBTFUL:
             yield (
-                f"the non-local mean direction was found only to {self._worst:.1g} radians in some "
-                "steps; lower solver.dt toward model.epsilon"
+                NoticeText(
+                    "rough_direction",
+                    f"the non-local mean direction was found only to {self._worst:.1g} radians in "
+                    "some steps; lower solver.dt toward model.epsilon",
+                )
             )
 
 

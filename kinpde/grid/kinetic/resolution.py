@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from kinpde.errors import NoticeText
 from kinpde.grid.kinetic.state import KineticState, contract
 
 # The size of the highest modes over the mass, summed over the cells.
@@ -35,17 +36,23 @@ class Resolution:
         curvature = sum(state.integral(np.abs(plane)) for plane in highest) / (2 * total)
         return float(angles), float(curvature)
 
-    def __call__(self) -> Iterator[str]:
+    def __call__(self) -> Iterator[NoticeText]:
         angles, curvature = self.tails()
         space = self._state.space
         if angles > _UNRESOLVED_ANGLES:
             enough = max(2 * space.n_theta, 8 * math.ceil(1.25 / math.sqrt(self._temperature)))
             yield (
-                f"the angles no longer resolve f, whose highest mode is {angles:.1%} of its mass; "
-                f"raise solver.n_theta to {enough} or more"
+                NoticeText(
+                    "unresolved_headings",
+                    f"the angles no longer resolve f, whose highest mode is {angles:.1%} of its "
+                    f"mass; raise solver.n_theta to {enough} or more",
+                )
             )
         if curvature > _UNRESOLVED_CURVATURE:
             yield (
-                f"the Hermite modes no longer resolve f, whose highest are {curvature:.1%} of its "
-                f"mass; raise solver.n_hermite to {2 * space.n_hermite} or more"
+                NoticeText(
+                    "unresolved_curvature",
+                    f"the Hermite modes no longer resolve f, whose highest are {curvature:.1%} of "
+                    f"its mass; raise solver.n_hermite to {2 * space.n_hermite} or more",
+                )
             )

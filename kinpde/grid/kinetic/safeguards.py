@@ -1,6 +1,6 @@
 """What keeps the kinetic step physical: a sensor for jumps, and a floor under the density.
 
-Both read the survey of the collided cells, with its ghosts: ρ, ρΩ, and the negative mass.
+Both read the moments of the collided cells, with its ghosts: ρ, ρΩ, and the negative mass.
 """
 
 from typing import Any
@@ -29,35 +29,37 @@ _SMOOTH, _ROUGH = 0.01, 0.3
 # Strong shocks take none of that form. It reflects an entering stream into negative values, and
 # clipping those breaks the GCI, which moves the shock. The share is 0 from an excess of 1/√this on.
 _CUT_OFF = 0.1
-# Trust returns by this much a step. At once, it would flicker and leave ripples behind a shock.
+# Smoothness returns by this much a step. At once, it would flicker and leave ripples behind a shock.
 _RECOVERY = 0.1
 # Higher Hermite modes of a clipped cell may be this many times its mass.
 _LARGEST_CURVATURE_MODES = 30.0
 
 
-def safeguard(field: Field, survey: Field, space: Any, retained: float, trust: np.ndarray) -> float:
-    """Set `trust`, and clip f so that the next transport leaves no negative density.
+def safeguard(
+    field: Field, moments: Field, space: Any, retained: float, smoothness: np.ndarray
+) -> float:
+    """Set `smoothness`, and clip f so that the next transport leaves no negative density.
 
     Transport leaves a cell at least the share `retained` of its positive values. So the density
     stays positive if the cells of a block of 3ᵈ together hold no more negative mass than that. Only
     the excess is clipped, since a spectral f is more accurate with its small negative values.
     Returns the density that was moved, summed over this rank's cells.
     """
-    survey.fill_ghosts()
+    moments.fill_ghosts()
     steps = field.strides[1:-1] // field.data.shape[2]  # in rows, along the axes across them
     moved, share = np.zeros(field.rows), retained / 3**field.domain.ndim
     arguments = (
         field.data,
-        survey.data,
+        moments.data,
         field.lines,
         steps,
         field.columns,
         space.shares,
         space.weights[0],
         share,
-        trust,
+        smoothness,
     )
-    threads.share(_safeguard, field.rows, 5.0 * trust.size, *arguments, moved)
+    threads.share(_safeguard, field.rows, 5.0 * smoothness.size, *arguments, moved)
     return float(moved.sum())
 
 
@@ -94,21 +96,21 @@ def clip(f: np.ndarray, shares: np.ndarray, allowed: float) -> float:
 
 
 @kernel
-def bound_flux(f: np.ndarray, survey: np.ndarray, shares: np.ndarray) -> bool:
+def bound_flux(f: np.ndarray, moments: np.ndarray, shares: np.ndarray) -> bool:
     """Clip those cells of f (component, cell) in which |flux| > ρ > 0. Were there any?"""
     found = False
     for i in range(f.shape[1]):
-        if survey[-1, i] > 0:
+        if moments[-1, i] > 0:
             size = 0.0
-            for part in range(1, len(survey) - 1):
-                size = np.hypot(size, survey[part, i])
-            if size > survey[0, i] >= 0:
+            for part in range(1, len(moments) - 1):
+                size = np.hypot(size, moments[part, i])
+            if size > moments[0, i] >= 0:
                 found = clip(f[:, i], shares, 0.0) > 0 or found
     return found
 
 
 @inline
-def _roughness(survey: np.ndarray, i: int, j: int, across: int, scale: Lanes) -> Lanes:
+def _roughness(moments: np.ndarray, i: int, j: int, across: int, scale: Lanes) -> Lanes:
     """Squared, along a row or else between rows that lie `across` apart.
 
     The fourth difference vanishes in the middle of a shock, so the fourth power of the slope,
@@ -117,8 +119,8 @@ def _roughness(survey: np.ndarray, i: int, j: int, across: int, scale: Lanes) ->
     along = int(across == 0)
     fourth_squared = splat(0.0)
     slope_squared = splat(0.0)
-    for moment in range(len(survey) - 1):
-        plane = survey[moment]
+    for moment in range(len(moments) - 1):
+        plane = moments[moment]
         behind = load(plane, (i - across, j - along))
         ahead = load(plane, (i + across, j + along))
         far = load(plane, (i - 2 * across, j - 2 * along))
@@ -132,16 +134,16 @@ def _roughness(survey: np.ndarray, i: int, j: int, across: int, scale: Lanes) ->
 
 
 @inline
-def _least_nearby(survey: np.ndarray, i: int, j: int, steps: np.ndarray) -> Lanes:
+def _least_nearby(moments: np.ndarray, i: int, j: int, steps: np.ndarray) -> Lanes:
     least, reach, far = (
-        load(survey, (0, i, j)),
+        load(moments, (0, i, j)),
         min(1, len(steps)),
         steps[0] if len(steps) > 1 else 0,
     )
     for layer in range(i - far, i + far + 1, max(1, far)):
         for row in range(layer - reach, layer + reach + 1):
             for column in range(j - 1, j + 2):
-                least = minimum(least, load(survey, (0, row, column)))
+                least = minimum(least, load(moments, (0, row, column)))
     return maximum(0.0, least)
 
 
@@ -150,29 +152,29 @@ def _safeguard(
     start: int,
     stop: int,
     f: np.ndarray,
-    survey: np.ndarray,
+    moments: np.ndarray,
     lines: np.ndarray,
     steps: np.ndarray,
     columns: int,
     shares: np.ndarray,
     weight: float,
     share: float,
-    trust: np.ndarray,
+    smoothness: np.ndarray,
     moved: np.ndarray,
 ) -> None:
-    allowance, negative = np.empty(WIDTH), survey[-1]
+    allowance, negative = np.empty(WIDTH), moments[-1]
     for row in range(start, stop):
         i = lines[row]
         for j in range(GHOSTS, GHOSTS + columns, WIDTH):
-            scale = 1.0 / (abs(load(survey, (0, i, j))) + 1e-300)
-            square = _roughness(survey, i, j, 0, scale)
+            scale = 1.0 / (abs(load(moments, (0, i, j))) + 1e-300)
+            square = _roughness(moments, i, j, 0, scale)
             for axis in range(len(steps)):
-                square += _roughness(survey, i, j, steps[axis], scale)
+                square += _roughness(moments, i, j, steps[axis], scale)
             excess = maximum(0.0, sqrt(square) - _SMOOTH) * (1 / _ROUGH)
-            recovered = load(trust, (i, j)) + _RECOVERY
+            recovered = load(smoothness, (i, j)) + _RECOVERY
             earned = (1 + _CUT_OFF) / fma(excess, excess, 1.0) - _CUT_OFF
-            store(trust, (i, j), minimum(recovered, maximum(0.0, earned)))
-            allowed = share * _least_nearby(survey, i, j, steps)
+            store(smoothness, (i, j), minimum(recovered, maximum(0.0, earned)))
+            allowed = share * _least_nearby(moments, i, j, steps)
             if any_lane(load(negative, (i, j)) > allowed):
                 store(allowance, 0, allowed)
                 for lane in range(min(WIDTH, GHOSTS + columns - j)):

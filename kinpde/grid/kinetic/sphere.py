@@ -9,6 +9,7 @@ from kinpde.coefficients.sphere_gci import raising
 from kinpde.compute import threads
 from kinpde.compute.lanes import WIDTH
 from kinpde.compute.ranks import row_blocks
+from kinpde.errors import NoticeText
 from kinpde.grid.force import GridForce
 from kinpde.grid.kinetic import sphere_kernels
 from kinpde.grid.kinetic.law_collision import LawCollision
@@ -27,17 +28,17 @@ def _tables(sphere: Sphere) -> tuple[Any, np.ndarray]:
 
 
 def _everywhere(tables: tuple[Any, Any], f: np.ndarray, *arguments: Any) -> None:
-    """Run the kernel once over all cells, with (trust, frame, terms, step, survey)."""
-    trust, frame, terms, step, survey = arguments
+    """Run the kernel once over all cells, with (smoothness, frame, terms, step, moments)."""
+    smoothness, frame, terms, step, moments = arguments
     groups = np.arange(f.shape[1] // WIDTH)
-    rest = step, True, survey, np.empty(len(groups), bool)
+    rest = step, True, moments, np.empty(len(groups), bool)
     threads.share(
         sphere_kernels.collide,
         len(groups),
         2.0 * f.size,
         groups,
         f,
-        trust,
+        smoothness,
         frame,
         terms,
         *tables,
@@ -52,14 +53,14 @@ class SphereCollision(LawCollision):
         return sphere_kernels.collide, _tables(space)
 
     def driving_flux(
-        self, step: LawStep, f: np.ndarray, trust: np.ndarray, frame: np.ndarray
+        self, step: LawStep, f: np.ndarray, smoothness: np.ndarray, frame: np.ndarray
     ) -> np.ndarray:
         """Rows: J of f* along `frame`, its memory, its gain from the felt flux, and J itself."""
         out, terms = (
             np.empty((6, f.shape[1])),
             self._terms(slice(None), frame[4], frame[3], step.time),
         )
-        _everywhere(self._tables, f, trust, frame, terms, step, out)
+        _everywhere(self._tables, f, smoothness, frame, terms, step, out)
         return out
 
 
@@ -72,16 +73,16 @@ class SphereTurning:
         self.max_dt = 0.5 / (self._force.largest or 1e-300)
 
     def advance(self, state: KineticState, time: float, dt: float) -> None:
-        """By the trapezoidal rule. It also brings the survey's negative mass up to date."""
+        """By the trapezoidal rule. It also brings the moments's negative mass up to date."""
         force, f = self._force.at(time + dt / 2), state.field.flat
-        frame, terms, survey = (np.zeros((rows, f.shape[1])) for rows in (3, 5, 5))
+        frame, terms, moments = (np.zeros((rows, f.shape[1])) for rows in (3, 5, 5))
         frame[: len(force)], terms[RATE] = force, np.hypot.reduce(force, initial=0)
         step = LawStep(dt / 2, dt, 1.0, 0.0, 0.0, 1, False, time)
-        _everywhere(self._tables, f, np.ones(f.shape[1]), frame, terms, step, survey)
-        state.survey.flat[-1] = survey[-1]
+        _everywhere(self._tables, f, np.ones(f.shape[1]), frame, terms, step, moments)
+        state.moment_field.flat[-1] = moments[-1]
 
 
-def unresolved(state: KineticState) -> Iterator[str]:
+def unresolved(state: KineticState) -> Iterator[NoticeText]:
     """A notice if the highest harmonics have grown large."""
     sphere, f = state.space, state.field.flat
     assert isinstance(sphere, Sphere)
@@ -99,6 +100,9 @@ def unresolved(state: KineticState) -> Iterator[str]:
     if share > _UNRESOLVED:
         enough = next((n for n in DEGREES if n >= 2 * sphere.size), max(DEGREES))
         yield (
-            f"the headings no longer resolve f, whose highest degree is {share:.1%} of its mass; "
-            f"raise solver.headings to {enough} or more"
+            NoticeText(
+                "unresolved_headings",
+                f"the headings no longer resolve f, whose highest degree is {share:.1%} of its "
+                f"mass; raise solver.headings to {enough} or more",
+            )
         )

@@ -156,18 +156,18 @@ def collide(
     stop: int,
     groups: np.ndarray,
     f: np.ndarray,
-    trust: np.ndarray,
+    smoothness: np.ndarray,
     frame: np.ndarray,
     terms: np.ndarray,
     t: Transform,
     links: np.ndarray,
     step: LawStep,
     final: bool,
-    survey: np.ndarray,
+    moments: np.ndarray,
     waiting: np.ndarray,
 ) -> None:
-    """As on the circle; `links[l, m]` is A. A `survey` of six rows asks for `driving_flux`."""
-    size, probing = (t.degree + 1) ** 2, len(survey) == 6
+    """As on the circle; `links[l, m]` is A. A `moments` of six rows asks for `driving_flux`."""
+    size, probing = (t.degree + 1) ** 2, len(moments) == 6
     folded, phases = (
         scratch(8, 4 * t.backward.shape[1]),
         scratch(2 * (t.degree + 2 - t.degree % 2), 2),
@@ -193,7 +193,7 @@ def collide(
             )
         law = law_at(terms, column, none)
         rate, noise = law[0], law[2]
-        c = implicit_time(step, load(trust, i), fma(2.0, noise, rate) + step.tumble)
+        c = implicit_time(step, load(smoothness, i), fma(2.0, noise, rate) + step.tumble)
         aim(x, y, z, phases)
         into_frame(spectrum, phases, t, work, turned)
         found = gain = splat(0.0)
@@ -218,7 +218,7 @@ def collide(
             across = _across(turned, factors)
             x, y, z = in_the_lab(across[0], across[1], found, phases)
             for row, value in enumerate((found, across[2], gain, x, y, z)):
-                store(survey, (row, i), value)
+                store(moments, (row, i), value)
             continue
         for attempt in range(0 if len(frame) else _MOST_TURNS):
             dx, dy = _tilt(turned, factors, attempt)
@@ -251,4 +251,4 @@ def collide(
         for row, value in enumerate(
             (density, _FLUX * flux_x, _FLUX * flux_y, _FLUX * flux_z, load(small, (0, 0)))
         ):
-            store(survey, (row, i), value)
+            store(moments, (row, i), value)

@@ -9,7 +9,7 @@ from kinpde.compute import threads
 from kinpde.compute.jit import kernel
 from kinpde.compute.lanes import WIDTH, fma, load, minimum, prefetch, splat, store
 from kinpde.compute.ranks import Ranks, row_blocks
-from kinpde.core.splitting import Clock, State, Variable, diagnostics
+from kinpde.core.state import Clock, State, Variable, diagnostics
 from kinpde.domain.box import Domain
 from kinpde.grid.field import Field, vector_mirrors
 from kinpde.grid.state import GridState
@@ -21,7 +21,7 @@ class KineticState(GridState):
     theta: np.ndarray  # on the circle; the sphere has `nodes` and `weights`
     speed_limit = 1.0
     temperature: float
-    fold = 1  # of the order that the survey holds after a collision
+    fold = 1  # of the order that the moments holds after a collision
 
     def __init__(
         self,
@@ -39,7 +39,7 @@ class KineticState(GridState):
             rows[block, ..., : values.shape[-1]] = values
         self._weights = space.moment_weights()
         mirrors = vector_mirrors(self.components + 2, 1, self.components)
-        self.survey = field.companion(mirrors if self.fold == 1 else [mirrors[1]] * 2)
+        self.moment_field = field.companion(mirrors if self.fold == 1 else [mirrors[1]] * 2)
         super().__init__(field)
 
     @property
@@ -66,14 +66,14 @@ class KineticState(GridState):
             getattr(self, name)[...] = old.total(name)
         self.feedback.record.values[...] = old.feedback.record.values
 
-    def take_survey(self, f: np.ndarray, out: np.ndarray) -> None:
+    def measure_moments(self, f: np.ndarray, out: np.ndarray) -> None:
         """From f (component, cell): density, the flux's components, and the negative mass."""
         contract(f, self._weights, out)
 
     def moment_planes(self) -> np.ndarray:
         """Density and the flux's components, as a view (moment, *cells) that is reused."""
-        self.take_survey(self.field.flat, self.survey.flat)
-        return self.field.inner(self.survey.data[:-1])
+        self.measure_moments(self.field.flat, self.moment_field.flat)
+        return self.field.inner(self.moment_field.data[:-1])
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         planes = self.moment_planes()

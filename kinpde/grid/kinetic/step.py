@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from kinpde.core.splitting import Operator
+from kinpde.errors import NoticeText
 from kinpde.grid.kinetic.flight import Flight
 from kinpde.grid.kinetic.lagging import LaggingState
 from kinpde.grid.kinetic.safeguards import safeguard
@@ -51,18 +52,23 @@ class KineticStep(Operator):
             retained, move = transport.retained(dt), lambda: transport.advance(state, dt)
         if self._turning:
             self._turning.advance(state, state.now, dt / 2)
-        moved = safeguard(state.field, state.survey, state.space, retained, state.trust[0])
+        moved = safeguard(
+            state.field, state.moment_field, state.space, retained, state.smoothness[0]
+        )
         state.count("clipped", moved * state.cell_volume)
         move()
         if self._turning:
             self._turning.advance(state, state.now + dt / 2, dt / 2)
 
 
-def heavy_clipping(state: LaggingState) -> Iterator[str]:
+def heavy_clipping(state: LaggingState) -> Iterator[NoticeText]:
     """A notice if the floor under the density has changed the result."""
     if (share := state.total("clipped") / (state.initial_mass or 1)) > _NOTICEABLE_CLIPPING:
         remedy = state.space.key + " and solver.n_hermite" * (state.space.n_hermite > 1)
         yield (
-            f"keeping the density positive has moved {share:.1%} of the mass to other headings; "
-            f"raise {remedy}"
+            NoticeText(
+                "clipping",
+                f"keeping the density positive has moved {share:.1%} of the mass to other "
+                f"headings; raise {remedy}",
+            )
         )

@@ -80,7 +80,7 @@ class Transients:
     def follow_growth(self, dt: float) -> None:
         """Call this after a collision in which order feeds on itself. It may grow from a trace."""
         state = self._state
-        moments = state.field.inner(state.survey.data)[:-1]
+        moments = state.field.inner(state.moment_field.data)[:-1]
         squares = np.square(moments).reshape(len(moments), -1).sum(axis=1)
         density, *flux = state.field.ranks.sum(squares)
         order = math.sqrt(sum(flux) / density) if density > 0 else 0.0

@@ -36,9 +36,9 @@ class Turning:
         self.max_dt = 1 / (self._force.largest or 1e-300)
 
     def advance(self, state: KineticState, time: float, dt: float) -> None:
-        """It also brings the survey's negative mass up to date."""
+        """It also brings the moments's negative mass up to date."""
         f, force = state.field.flat, self._force.at(time + dt / 2)
-        arguments = f, state.space.n_theta, force, dt, *self._transforms, state.survey.flat[3]
+        arguments = f, state.space.n_theta, force, dt, *self._transforms, state.moment_field.flat[3]
         threads.share(_turn, f.shape[1] // WIDTH, 3.0 * f.size, *arguments)
 
 

@@ -50,11 +50,11 @@ def collide(
     sigma: float,
     closing: float,
     opening: float,
-    trust: np.ndarray,
+    smoothness: np.ndarray,
 ) -> np.ndarray:
     """Vicsek's collision about the angle `frame` (*cells), for two times in units of ε.
 
-    Each cell takes the share `trust` of the Cayley form, and the rest of the exponential one.
+    Each cell takes the share `smoothness` of the Cayley form, and the rest of the exponential one.
     """
     n = f.shape[-1]
     k, theta = np.arange(n // 2), (np.arange(n) + 0.5) * (2 * np.pi / n)
@@ -72,7 +72,7 @@ def collide(
         return (np.eye(len(t)) + opening * t) @ np.linalg.inv(np.eye(len(t)) - closing * t)
 
     result = np.zeros_like(f)
-    for share, form in ((1 - trust, exponential), (trust, cayley)):
+    for share, form in ((1 - smoothness, exponential), (smoothness, cayley)):
         odd = form(generator[1:, 1:])
         row = gci @ (odd - np.eye(len(odd)))
         odd += np.outer(rotated - odd @ rotated, row) / (row @ rotated)  # This keeps the GCI.

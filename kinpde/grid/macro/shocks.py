@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from kinpde.errors import NoticeText
 from kinpde.grid.field import GHOSTS
 from kinpde.grid.macro.state import MacroState
 
@@ -35,21 +36,27 @@ def _largest_turn(state: MacroState, closing: float) -> float:
     return math.acos(max(-1.0, min(ranks.gather(least))))
 
 
-def strong_shocks(state: MacroState, turn: float, remedy: str) -> Iterator[str]:
+def strong_shocks(state: MacroState, turn: float, remedy: str) -> Iterator[NoticeText]:
     """For a scheme that leaves the kinetic limit where a shock turns the flow by `turn`."""
     if (found := _largest_turn(state, 0.05 * turn)) > turn:
         yield (
-            f"a shock turns the flow by {found:.2g} radians, and across it this scheme does not "
-            f"follow the kinetic limit; {remedy}"
+            NoticeText(
+                "strong_shock",
+                f"a shock turns the flow by {found:.2g} radians, and across it this scheme does "
+                f"not follow the kinetic limit; {remedy}",
+            )
         )
 
 
-def unsettled_collisions(state: MacroState, rebounds: bool, remedy: str) -> Iterator[str]:
+def unsettled_collisions(state: MacroState, rebounds: bool, remedy: str) -> Iterator[NoticeText]:
     """For any scheme: streams that have no side to turn to, and mass that piles up in a cell."""
     if _largest_turn(state, 2 - 1e-12):
         yield (
-            "streams meet head-on, so round-off decides which way they turn; tilt one of them, or "
-            "use the solver kinetic, which keeps their symmetry"
+            NoticeText(
+                "head_on",
+                "streams meet head-on, so round-off decides which way they turn; tilt one of "
+                "them, or use the solver kinetic, which keeps their symmetry",
+            )
         )
     factor, share = _SPIKES_AMONG_WALLS if state.domain.walls and not rebounds else _SPIKES
     spiked = 0.0
@@ -58,5 +65,9 @@ def unsettled_collisions(state: MacroState, rebounds: bool, remedy: str) -> Iter
         spiked += inner.sum(where=inner > factor * np.maximum(nearby, state.initial_peak))
     if state.field.ranks.sum(spiked) > share * state.field.ranks.sum(state.density.sum()):
         yield (
-            f"the density has piled up in a cell or two, so its peak depends on the grid; {remedy}"
+            NoticeText(
+                "spike",
+                "the density has piled up in a cell or two, so its peak depends on the grid; "
+                f"{remedy}",
+            )
         )

@@ -7,7 +7,8 @@ import numpy as np
 from kinpde.coefficients.vicsek_gci import Coefficients
 from kinpde.compute.ranks import Ranks
 from kinpde.compute.steering import steer
-from kinpde.core.splitting import Operator, Variable
+from kinpde.core.splitting import Operator
+from kinpde.core.state import Variable
 from kinpde.domain.box import Domain
 from kinpde.errors import InputError
 from kinpde.grid.field import Field, vector_mirrors

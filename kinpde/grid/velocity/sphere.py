@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from kinpde.coefficients.sphere_gci import legendre_moments, raising
-from kinpde.core.splitting import Variable
+from kinpde.core.state import Variable
 
 # The number of nodes of each rule with positive weights, and the highest degree L that it carries:
 # it integrates the product of any two such harmonics.

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from kinpde.errors import InputError, refuse
+from kinpde.errors import InputError, NoticeText, refuse
 from kinpde.initial.readers.table import Chunk, Report, Table
 from kinpde.initial.readers.timeline import velocities
 from kinpde.initial.start import unit_vectors
@@ -69,8 +69,11 @@ def radians(values: np.ndarray, name: str, unit: str | None, report: Report) -> 
     largest = np.fmax.reduce(np.abs(values), axis=None, initial=0.0)
     if not unit and 2 * math.pi + 0.1 < largest < math.inf:
         report.notices.append(
-            f"{name} reaches {largest:.3g} and was read in radians; set initial.angle_unit to "
-            '"degrees" or "radians"'
+            NoticeText(
+                "angle_unit",
+                f"{name} reaches {largest:.3g} and was read in radians; set initial.angle_unit to "
+                '"degrees" or "radians"',
+            )
         )
     return np.radians(values) if unit == "degrees" else values
 
@@ -122,12 +125,15 @@ def weight_and_label(table: Table, rows: Chunk, used: set[str], report: Report) 
         used.add("mass")
         return weight
     report.notices.append(
-        "mass differs between agents, who must weigh the same; skip it with initial.columns"
+        NoticeText(
+            "unequal_masses",
+            "mass differs between agents, who must weigh the same; skip it with initial.columns",
+        )
     )
     return None
 
 
-def doubt_gaps(table: Table, rows: Chunk, report: Report) -> None:
+def check_gaps(table: Table, rows: Chunk, report: Report) -> None:
     """A track may have gaps, but a word in place of a position is more likely a slip."""
     odd = [
         (line, axis, text)
@@ -137,12 +143,15 @@ def doubt_gaps(table: Table, rows: Chunk, report: Report) -> None:
     for n in np.flatnonzero(np.isin([line for line, _, _ in odd], rows["line"]))[:1]:
         line, axis, text = odd[n]
         report.notices.append(
-            f"{table.row_word} {line}: {table.header.name(axis)} = {text!r} is not a number, and "
-            "was taken as a gap in the track"
+            NoticeText(
+                "word_as_gap",
+                f"{table.row_word} {line}: {table.header.name(axis)} = {text!r} is not a number, "
+                "and was taken as a gap in the track",
+            )
         )
 
 
-def doubt_units(table: Table, used: set[str], report: Report) -> None:
+def check_units(table: Table, used: set[str], report: Report) -> None:
     """Positions and velocities are scaled alike, so they need the same unit of length."""
     header, lengths = table.header, dict[str, str]()
     for meaning in sorted(used & {*"xyz", "velocity_x", "velocity_y", "velocity_z", "speed"}):
@@ -151,8 +160,11 @@ def doubt_units(table: Table, used: set[str], report: Report) -> None:
     if len(lengths) > 1:
         columns = " and ".join(f"{name} in {unit}" for unit, name in lengths.items())
         report.notices.append(
-            f"the file gives {columns}, but all lengths were read in one unit; convert them, or "
-            "skip the velocities of tracks with initial.columns"
+            NoticeText(
+                "mixed_units",
+                f"the file gives {columns}, but all lengths were read in one unit; convert them, "
+                "or skip the velocities of tracks with initial.columns",
+            )
         )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from kinpde.domain.box import Domain
 from kinpde.domain.regrid import regrid
-from kinpde.errors import InputError, refuse
+from kinpde.errors import InputError, NoticeText, refuse
 from kinpde.initial.readers.table import Report
 from kinpde.initial.start import Distribution, Fields, Sample, measured_fields
 from kinpde.initial.to_grid import binned_headings
@@ -86,8 +86,12 @@ def from_frame(
         flux = _at_unit_speed(flux, density, result, frame, under, Report() if f else report)
     elif not f and (lost := _lost_to_a_swarm(result)):
         report.notices.append(
-            f"each agent got its cell's mean velocity, so the stored run's {lost} not kept; start "
-            "from a frame with particles (the last, or any with output.particles) in the same box"
+            NoticeText(
+                "mean_velocities",
+                f"each agent got its cell's mean velocity, so the stored run's {lost} not kept; "
+                "start from a frame with particles (the last, or any with output.particles) in "
+                "the same box",
+            )
         )
     nematic = result.read("nematic", frame, *under) if "nematic" in result else None
     if nematic is None and (law := getattr(problem.model, "law", None)) and law.fold == 2:
@@ -124,8 +128,11 @@ def _at_unit_speed(
     if (moments := _stored_headings(result, frame, 1)) is not None:
         return moments[cells]
     report.notices.append(
-        "this frame holds no headings, so they were estimated from the flux and the mean speed; "
-        "start from a frame with particles (the last, or any with output.particles)"
+        NoticeText(
+            "estimated_headings",
+            "this frame holds no headings, so they were estimated from the flux and the mean "
+            "speed; start from a frame with particles (the last, or any with output.particles)",
+        )
     )
     return flux / (result.diagnostics["speed"][frame] or 1)
 
@@ -143,8 +150,11 @@ def without_speed(
     """The flux (..., component) of the headings alone. Agents at rest show none."""
     if density.sum(where=speed == 0) > 0.01 * density.sum():
         report.notices.append(
-            "where the stored speed is zero the flux tells no headings, so they start isotropic; "
-            "start from f on the same cells, which output.f stores"
+            NoticeText(
+                "estimated_headings",
+                "where the stored speed is zero the flux tells no headings, so they start "
+                "isotropic; start from f on the same cells, which output.f stores",
+            )
         )
     return flux / np.where(speed > 0, speed, 1)[..., None]
 

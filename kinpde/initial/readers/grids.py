@@ -7,7 +7,7 @@ import numpy as np
 
 from kinpde.domain.box import Domain
 from kinpde.domain.regrid import regrid
-from kinpde.errors import InputError
+from kinpde.errors import InputError, NoticeText
 from kinpde.initial.readers.agents import vectors
 from kinpde.initial.readers.arrays import from_arrays
 from kinpde.initial.readers.frames import in_open_part, onto_domain, without_speed
@@ -47,12 +47,18 @@ def fields_from(
         used -= {"velocity_x", "velocity_y"}
         if flagged := np.sum(valid & (rows.get("flags", 0) == 1)):
             report.notices.append(
-                f"{flagged} vectors are flagged as invalid, and were used as they stand; if they "
-                'were not replaced, leave them out with initial.columns = { flags = "mask" }'
+                NoticeText(
+                    "flagged_vectors",
+                    f"{flagged} vectors are flagged as invalid, and were used as they stand; if they "
+                    'were not replaced, leave them out with initial.columns = { flags = "mask" }',
+                )
             )
         report.notices.append(
-            "the vectors lie on a grid, so they were read as directions at density 1; add a column "
-            "of density, or of id for agents"
+            NoticeText(
+                "grid_as_directions",
+                "the vectors lie on a grid, so they were read as directions at density 1; add a "
+                "column of density, or of id for agents",
+            )
         )
     elif (
         direction := vectors(rows, "direction_", *sizes, used)

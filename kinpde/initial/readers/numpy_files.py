@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from kinpde.errors import InputError
+from kinpde.errors import InputError, NoticeText
 from kinpde.initial.readers.agents import radians
 from kinpde.initial.readers.arrays import NAMES, from_arrays
 from kinpde.initial.readers.columns import interpret
@@ -209,8 +209,11 @@ def _by_shape(array: np.ndarray, problem: Problem, report: Report) -> dict[str, 
     if reading and (agents or (rising and array.shape[1] < 5)):
         other = '["x", "y", "vx", "vy"]' if agents else '["x", "density"]'
         report.notices.append(
-            f"the array of shape {array.shape} was read as {' and '.join(reading)} on the cells; "
-            f"if it is a table, set initial.columns to a list such as {other}"
+            NoticeText(
+                "ambiguous_array",
+                f"the array of shape {array.shape} was read as {' and '.join(reading)} on the "
+                f"cells; if it is a table, set initial.columns to a list such as {other}",
+            )
         )
     if reading or agents:
         return reading or {"position": array[:, :components], "velocity": array[:, components:]}

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from kinpde.errors import InputError
+from kinpde.errors import InputError, NoticeText
 from kinpde.initial.readers.agents import (
-    doubt_gaps,
-    doubt_units,
+    check_gaps,
+    check_units,
     in_radians,
     motion,
     refuse_repeats,
@@ -65,8 +65,11 @@ def from_table(table: Table, problem: Problem, report: Report) -> Fields | Sampl
         and fills_a_grid(start.position[:, : domain.ndim], 3)
     ):
         report.notices.append(
-            f"the rows lie on a grid but were read as equal agents, without {_listed(spare)}; if "
-            "one is the density, name it with initial.columns"
+            NoticeText(
+                "grid_as_agents",
+                f"the rows lie on a grid but were read as equal agents, without {_listed(spare)}; "
+                "if one is the density, name it with initial.columns",
+            )
         )
     parts = [
         what,
@@ -134,8 +137,8 @@ def _agents(
     rows, velocity = taken(around, here) if len(here) < len(position) else around, velocity[here]
     if "id" in rows and timeline.column:
         refuse_repeats(table, rows)
-    doubt_gaps(table, around, report)
-    doubt_units(table, used, report)
+    check_gaps(table, around, report)
+    check_units(table, used, report)
     weight = weight_and_label(table, rows, used, report)
     mass = initial.mass or (float(rows["mass"].sum()) if weight else 1.0)
     used |= {"curvature"} & {*rows}
@@ -148,8 +151,11 @@ def _agents(
             velocity[unknown, :2] = unit_vectors(initial.angle)
         elif problem.model.family == "swarm":
             report.notices.append(
-                f"{unknown.sum()} agents have no velocity, and start at rest; "
-                "add vx and vy, or set initial.angle"
+                NoticeText(
+                    "agents_at_rest",
+                    f"{unknown.sum()} agents have no velocity, and start at rest; "
+                    "add vx and vy, or set initial.angle",
+                )
             )
     elif not kind:
         velocity = velocity * (initial.scale or 1)

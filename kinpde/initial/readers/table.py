@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kinpde.errors import InputError
+from kinpde.errors import InputError, NoticeText
 from kinpde.initial.readers.columns import Header
 
 # One array of floats for each meaning, NaN where a value is missing, and each row's `line`.
@@ -17,7 +17,7 @@ class Report:
     """What a run says of the data that it read: one line, and a notice for each guess."""
 
     line: str = ""
-    notices: list[str] = field(default_factory=list)
+    notices: list[NoticeText] = field(default_factory=list)
 
 
 class Table:

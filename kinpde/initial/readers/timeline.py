@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kinpde.domain.box import nearest_images
-from kinpde.errors import InputError, refuse
+from kinpde.errors import InputError, NoticeText, refuse
 from kinpde.initial.readers.frames import chosen_frame
 from kinpde.initial.readers.table import Chunk, Report, Table, joined, taken
 from kinpde.models.initial import File
@@ -105,8 +105,11 @@ def scan(table: Table, initial: File, report: Report) -> Timeline:
         raise InputError(f"the axes have different units, {' and '.join(sorted(units))}")
     if table.tilted and not table.unwrapped and len(keys) > 1:
         report.notices.append(
-            "the file's periodic box is tilted, so an agent that crosses a side seems to jump; "
-            "for displacements, save unwrapped positions or image flags"
+            NoticeText(
+                "tilted_box",
+                "the file's periodic box is tilted, so an agent that crosses a side seems to jump; "
+                "for displacements, save unwrapped positions or image flags",
+            )
         )
     single = Timeline(table, "", np.zeros(1), np.zeros(1), held)
     if column == "block" and "id" in first and len(keys) == 1 and held:
@@ -133,8 +136,11 @@ def _by_repeats(table: Table, rows: Chunk, report: Report) -> Timeline | None:
         return None
     name, keys = table.header.name("id"), np.unique(repeat)
     report.notices.append(
-        f"{name} repeats, so its rows were taken as {len(keys)} frames; name the column of frames, "
-        f"or skip {name}, with initial.columns"
+        NoticeText(
+            "guessed_frames",
+            f"{name} repeats, so its rows were taken as {len(keys)} frames; name the column of "
+            f"frames, or skip {name}, with initial.columns",
+        )
     )
     return Timeline(table, "repeat", keys, keys, [rows | {"repeat": repeat}])
 
@@ -151,13 +157,19 @@ def _blocks_are_frames(rows: Chunk, counts: np.ndarray, initial: File, report: R
         return initial.frame is not None
     if equal := bool(np.ptp(counts) == 0):
         report.notices.append(
-            f"the file has {len(counts)} equal blocks, which were taken as frames; "
-            "set initial.frame"
+            NoticeText(
+                "guessed_frames",
+                f"the file has {len(counts)} equal blocks, which were taken as frames; "
+                "set initial.frame",
+            )
         )
     else:
         report.notices.append(
-            f"the file has {len(counts)} unequal blocks, which were taken as one swarm; if they "
-            "are frames, set initial.frame"
+            NoticeText(
+                "guessed_frames",
+                f"the file has {len(counts)} unequal blocks, which were taken as one swarm; if "
+                "they are frames, set initial.frame",
+            )
         )
     return equal
 
@@ -170,8 +182,11 @@ def _with_own_clocks(
     if "id" not in rows:
         if counts.max() == 1:
             report.notices.append(
-                f"no two rows share a {name}, so one agent was read; if the rows are different "
-                f"agents, skip {name} with initial.columns"
+                NoticeText(
+                    "single_agent",
+                    f"no two rows share a {name}, so one agent was read; if the rows are different "
+                    f"agents, skip {name} with initial.columns",
+                )
             )
         return found
     order = np.lexsort((rows["time"], rows["id"]))
@@ -180,16 +195,22 @@ def _with_own_clocks(
         if counts.max() > 1:
             return found
         report.notices.append(
-            f"each agent has its own {name}, so all were read; "
-            f"to silence this, skip {name} with initial.columns"
+            NoticeText(
+                "guessed_frames",
+                f"each agent has its own {name}, so all were read; "
+                f"to silence this, skip {name} with initial.columns",
+            )
         )
         return None
     period = float(np.median(gaps[gaps > 0]))
     if np.median(np.diff(found.keys)) > 0.51 * period:
         return found
     report.notices.append(
-        f"each agent has its own clock, so times were rounded to frames {period:g} apart; add a "
-        "column of frames to be exact"
+        NoticeText(
+            "rounded_clocks",
+            f"each agent has its own clock, so times were rounded to frames {period:g} apart; add "
+            "a column of frames to be exact",
+        )
     )
     found.period, clocks = period, found.keys
     found.keys = np.r_[clocks[0] + np.ptp(clocks[clocks < clocks[0] + 0.999 * period]) / 2]

@@ -7,10 +7,10 @@ import numpy as np
 
 from kinpde.core.section import validated
 from kinpde.domain.box import Domain
-from kinpde.errors import InputError
+from kinpde.errors import InputError, NoticeText
 from kinpde.initial.readers.agents import (
-    doubt_gaps,
-    doubt_units,
+    check_gaps,
+    check_units,
     in_radians,
     motion,
     refuse_repeats,
@@ -46,7 +46,7 @@ class Tracks:
         seen = np.isfinite(x).all(axis=1) & np.isfinite(rows.get("id", 0.0))
         if not seen.any():
             raise InputError("holds no agent with a position")
-        doubt_gaps(table, rows, report)
+        check_gaps(table, rows, report)
         if not seen.all():
             table.remarks.append(f"left out {np.sum(~seen)} rows without a position or an identity")
         rows, x = taken(rows, seen), x[seen] * scale
@@ -77,7 +77,7 @@ class Tracks:
             periods + (np.inf if table.unwrapped else 0),
         )
         velocity, kind = motion(rows, x, times, apart, sizes, used)
-        doubt_units(table, used, report)
+        check_units(table, used, report)
         weight, most = (
             weight_and_label(table, rows, used, report),
             max(map(len, self.rows_by_frame)),
@@ -88,8 +88,11 @@ class Tracks:
         self.velocity = velocity * (1 if kind else scale)
         if kind == "heading" and self.tracked:
             report.notices.append(
-                "the file gives headings but no speeds, so velocities have the length 1; for "
-                "those of the tracks, skip the headings with initial.columns"
+                NoticeText(
+                    "unit_speeds",
+                    "the file gives headings but no speeds, so velocities have the length 1; for "
+                    "those of the tracks, skip the headings with initial.columns",
+                )
             )
         turns = np.floor((x - self.domain.lower) / periods)
         self.position = x - turns * np.where(np.isfinite(periods), periods, 0)
@@ -97,7 +100,10 @@ class Tracks:
         outside = (x < self.domain.lower) | (x > self.domain.upper)
         if outside.any(axis=1).mean() > 0.01 and not table.unwrapped:
             report.notices.append(
-                "agents lie outside the domain; if the file has other units, set initial.scale"
+                NoticeText(
+                    "outside_the_box",
+                    "agents lie outside the domain; if the file has other units, set initial.scale",
+                )
             )
         names = [
             table.header.name(m) for m in table.header.places if m in {*used, "id", timeline.column}

@@ -9,7 +9,8 @@ from kinpde.compute.functions import cos_sin, turn
 from kinpde.compute.jit import inline, kernel, leaf
 from kinpde.compute.lanes import WIDTH, fma, load, sqrt, where
 from kinpde.compute.streams import bits, substream, two_uniforms, uniform_lanes
-from kinpde.core.splitting import Clock, Operator, State, Variable, diagnostics
+from kinpde.core.splitting import Operator
+from kinpde.core.state import Clock, State, Variable, diagnostics
 from kinpde.domain.box import Domain
 from kinpde.errors import refuse
 from kinpde.models.discrete import DiscreteVicsek, GuidingLeaders

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from kinpde.core.formula import names_in
+from kinpde.errors import NoticeText
 from kinpde.models.law import CROWD, FORMULA_KEYS
 from kinpde.particles.flocks.law_state import LawFlock
 
@@ -21,7 +22,7 @@ _LARGEST_BIAS = 0.06
 _NOWHERE = np.zeros((), bool)  # A trial value that is out of range must not stop the run.
 
 
-def doubt_neighbours(state: LawFlock) -> Iterator[str]:
+def check_neighbours(state: LawFlock) -> Iterator[NoticeText]:
     """Judges the crowd that the last step measured. All ranks call this together."""
     count = min(state.count, len(state.crowd.neighbours))
     rows = slice(0, count, 1 + count // _PROBES)
@@ -66,12 +67,15 @@ def _scattered(seen: dict[str, Any], neighbours: np.ndarray, sign: int) -> dict[
     return seen | {name: factor * seen[name] for name in CROWD}
 
 
-def _notice(state: LawFlock, key: str, typical: float, cause: str, bias: float, more: float) -> str:
+def _notice(
+    state: LawFlock, key: str, typical: float, cause: str, bias: float, more: float
+) -> NoticeText:
     """`more` is the factor in the number of neighbours that leaves half of the largest bias."""
     whole = "the speed" if key == "speed" else "the agents' turning"
     wider = ", or widen model.radius" if state.domain.ndim else ""
-    return (
+    return NoticeText(
+        "few_neighbours",
         f"an agent has only about {typical:.1f} neighbours, so {cause}. That shifts model.{key} "
         f"by at least {bias:.0%} of {whole}; raise solver.particles {np.ceil(more):.0f}-fold or "
-        f"more{wider}"
+        f"more{wider}",
     )

@@ -10,7 +10,7 @@ from kinpde.compute.jit import leaf
 from kinpde.compute.lanes import WIDTH, fma, load, minimum, splat, sqrt, store
 from kinpde.compute.memory import aligned_zeros
 from kinpde.core.formula import names_in
-from kinpde.core.splitting import Clock, State, Variable, diagnostics
+from kinpde.core.state import Clock, State, Variable, diagnostics
 from kinpde.errors import InputError
 from kinpde.models.law import CROWD, Law
 from kinpde.particles.flocks.alignment import vector_at

@@ -18,7 +18,7 @@ from kinpde.compute.lanes import WIDTH, padded
 from kinpde.compute.memory import aligned_zeros
 from kinpde.core.formula import AXES, names_in
 from kinpde.core.splitting import Operator
-from kinpde.errors import refuse
+from kinpde.errors import NoticeText, refuse
 from kinpde.models.law import FORMULA_KEYS
 from kinpde.particles.box import OPEN, Box
 from kinpde.particles.flocks.law_kernels import Step, Terms, follow_on_circle, follow_on_sphere
@@ -83,7 +83,7 @@ class FollowLaw(Operator):
         distance = max(self._given * pace["first_fastest"], self._reach / 2)
         return min(self._given, distance / (pace["fastest"] or 1e-300))
 
-    def doubts(self) -> Iterator[str]:
+    def checks(self) -> Iterator[NoticeText]:
         """A notice if the given step is coarse.
 
         It goes by the measured rates without the default step's margins, as the plain model does,
@@ -235,9 +235,10 @@ class FollowLaw(Operator):
         state.planes[:, rows] = planes[:, : len(rows)]
 
 
-def coarse_step(fine: float) -> str:
+def coarse_step(fine: float) -> NoticeText:
     """The notice for a step of aligning particles that is far above its default."""
-    return (
+    return NoticeText(
+        "coarse_step",
         "the step is coarse for the turning of the agents or for their radius; lower "
-        f"solver.dt to {fine:.2g}, its default"
+        f"solver.dt to {fine:.2g}, its default",
     )

@@ -11,7 +11,7 @@ from kinpde.compute.jit import inline, leaf
 from kinpde.compute.lanes import WIDTH, Lanes, load, padded, store
 from kinpde.compute.memory import aligned_zeros
 from kinpde.compute.ranks import SERIAL, Ranks
-from kinpde.core.splitting import Clock, Variable, diagnostics
+from kinpde.core.state import Clock, Variable, diagnostics
 from kinpde.domain.box import Domain
 from kinpde.particles.box import OPEN, REFLECT, Box, confine
 from kinpde.particles.box_tracer import Flights

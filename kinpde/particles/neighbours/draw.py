@@ -168,15 +168,15 @@ def _draw_each(
             out[m] = partner = tree.agents[np.uint32(rings.places[choice])]
             possible = (square <= reals[m, _HOPELESS]) & (partner != integers[m, _AGENT])
             reals[m, _SQUARE], verdicts[n] = square, possible << (square < reals[m, _SURE])
-        doubts = _keep(pending, count, verdicts, _DOUBTFUL, doubtful)
+        checks = _keep(pending, count, verdicts, _DOUBTFUL, doubtful)
         count = _keep(pending, count, verdicts, _REFUSED, pending)
-        for m in doubtful[:doubts]:
+        for m in doubtful[:checks]:
             distance, apart = math.sqrt(reals[m, _SQUARE]), reals[m, _APART]
             inner = distance - apart
             integers[m, _FIRST] = rings.starts[ring_of(inner * abs(inner), ball.scale)]
             last = rings.starts[ring_of((distance + apart) ** 2, ball.scale) + np.uint32(1)]
             integers[m, _LAST] = last if last < ball.listed else ball.listed
-        for n in range(doubts):
+        for n in range(checks):
             m = doubtful[n]
             at, square = (reals[m, 0], reals[m, 1], reals[m, 2]), reals[m, _SQUARE]
             span = integers[m, _FIRST], integers[m, _LAST]
@@ -189,7 +189,7 @@ def _draw_each(
                 verdicts[n] = _comes_early(tree, listed, place, as_triple(local[m]), agent, k)
                 if not verdicts[n] and integers[m, _TIES] > _MOST_TIES:
                     out[m], verdicts[n] = _LEFT, 1
-        count += _keep(doubtful, doubts, verdicts, _REFUSED, pending[count:])
+        count += _keep(doubtful, checks, verdicts, _REFUSED, pending[count:])
         attempt += 1
 
 

@@ -45,15 +45,15 @@ class _Binary(Interaction):
             self._sweep(state, step, True)
         return step
 
-    def _sweep(self, state: SwarmState, step: Step, survey: bool) -> None:
-        """Let every agent meet one partner. A survey only adds up Motsch–Tadmor's influence."""
+    def _sweep(self, state: SwarmState, step: Step, moments: bool) -> None:
+        """Let every agent meet one partner. A moments only adds up Motsch–Tadmor's influence."""
         if self._draw:
             self._draw(state, self._partners)
         key = 0 if self._draw else state.streams.key() | 1
         work = _NANOSECONDS_EACH * state.count
-        out = step.influence if survey else step.out
+        out = step.influence if moments else step.out
         share_rows(
-            state.team, out, nanbu_sweep, state.count, work, step, self._partners, key, survey
+            state.team, out, nanbu_sweep, state.count, work, step, self._partners, key, moments
         )
 
 

@@ -137,14 +137,14 @@ def _copy(values: np.ndarray, out: np.ndarray) -> None:
 
 @kernel
 def nanbu_sweep(
-    start: int, stop: int, step: Step, partners: np.ndarray, key: int, survey: bool
+    start: int, stop: int, step: Step, partners: np.ndarray, key: int, moments: bool
 ) -> None:
-    _nanbu_batches(start, step, partners[:stop], key, survey, _new_batch(start))
+    _nanbu_batches(start, step, partners[:stop], key, moments, _new_batch(start))
 
 
 @nested
 def _nanbu_batches(
-    start: int, step: Step, partners: np.ndarray, key: int, survey: bool, batch: _Batch
+    start: int, step: Step, partners: np.ndarray, key: int, moments: bool, batch: _Batch
 ) -> None:
     """With a key, partners are drawn here, one batch ahead."""
     for first in range(start - SLOTS, len(partners), SLOTS):
@@ -160,7 +160,7 @@ def _nanbu_batches(
         for n in range(0, SLOTS * step.phase.shape[1], WIDTH):  # the agents' own rows, in order
             prefetch(step.phase, (first + 2 * SLOTS, n))
             prefetch(step.out, (first + SLOTS, n))
-        if survey:
+        if moments:
             _meet(step, batch, len(part), ahead)
             for n in range(len(part)):
                 step.influence[first + n] += batch.block[INFLUENCE, n]

@@ -4,7 +4,7 @@ import numpy as np
 
 from kinpde.compute.memory import aligned_zeros
 from kinpde.compute.ranks import SERIAL
-from kinpde.core.splitting import Clock, State, Variable, diagnostics
+from kinpde.core.state import Clock, State, Variable, diagnostics
 from kinpde.diagnostics.clusters import count_clusters
 from kinpde.diagnostics.exact_error import distance_from_exact
 from kinpde.diagnostics.order_parameters import count_outside, order_parameters

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from kinpde.errors import InputError
+from kinpde.errors import InputError, NoticeText
 from kinpde.post.observables.observable import Observable
 from kinpde.post.observables.statistics import mean_and_error
 from kinpde.post.observables.window import Window
@@ -36,7 +36,10 @@ def band(window: Window) -> Observable:
         raise InputError(f"{origin}: its density is even, so it has no band")
     if power.max() / power.size**2 > 1.5 * powers[axis][mode]:
         window.notice(
-            "the strongest wave is oblique, and only the waves along an axis are followed"
+            NoticeText(
+                "oblique_wave",
+                "the strongest wave is oblique, and only the waves along an axis are followed",
+            )
         )
     densities, fluxes = np.moveaxis(np.array(lines[axis]), 1, 0)
     k, waits = 2 * math.pi * mode / domain.sides[axis], np.diff(window.result.time[window.frames])

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from kinpde.errors import InputError
+from kinpde.errors import InputError, NoticeText
 from kinpde.post.observables.observable import Observable
 from kinpde.post.observables.statistics import mean_and_error
 from kinpde.post.observables.window import Window
@@ -49,8 +49,12 @@ def _unwrapped(window: Window, frames: list[int]) -> Iterator[np.ndarray]:
             )
             if told := bool((travel > _SAFE_SHARE * periods)[guessed].any()):
                 window.notice(
-                    "the file does not count crossings of periodic sides, and agents may travel "
-                    "half a side between frames, so unwrapping is unsafe; store frames more often"
+                    NoticeText(
+                        "unknown_crossings",
+                        "the file does not count crossings of periodic sides, and agents may "
+                        "travel half a side between frames, so unwrapping is unsafe; store frames "
+                        "more often",
+                    )
                 )
         # `last_turns` is what the file would count for an agent that is not moved here.
         x = x + sides * np.nan_to_num(np.where(np.isnan(counted), old_turns, counted))
@@ -98,7 +102,11 @@ def _over_lags(
     if not kept:
         raise InputError(f"{window.result.origin}: no agent has what {window.name} needs")
     if skipped > sum(map(len, lags.values())):
-        window.notice("the frames are unevenly spaced, so most pairs of them fit no lag")
+        window.notice(
+            NoticeText(
+                "uneven_frames", "the frames are unevenly spaced, so most pairs of them fit no lag"
+            )
+        )
     sums, counts = np.moveaxis(np.array([cells[lag] for lag in kept]), 0, -1)
     with np.errstate(invalid="ignore"):
         errors = [mean_and_error(sums.sum(axis) / counts.sum(axis))[1] for axis in (0, 1)]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kinpde.errors import InputError, give_notice, refuse
+from kinpde.errors import InputError, NoticeText, give_notice, refuse
 from kinpde.post.runs import domain_of, has_frame
 from kinpde.store.reader import Result
 
@@ -62,7 +62,12 @@ class Window:
                 kept = ((x >= domain.lower) & (x <= domain.upper)).all(axis=1)
             if kept.sum() < 0.99 * present.sum() and not told:
                 told = True
-                self.notice("agents outside the domain's box were left out; widen the domain")
+                self.notice(
+                    NoticeText(
+                        "outside_the_box",
+                        "agents outside the domain's box were left out; widen the domain",
+                    )
+                )
             yield x[kept], self.result.read("velocity", frame)[kept]
 
     def fields(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -70,6 +75,6 @@ class Window:
         for frame in self.frames:
             yield self.result.read("density", frame), self.result.read("flux", frame)
 
-    def notice(self, sentence: str) -> None:
+    def notice(self, sentence: NoticeText) -> None:
         """Warn about this measurement."""
         give_notice(f"{self.result.name}, {self.name}", sentence)

@@ -24,15 +24,15 @@ from kinpde.initial.sources import digest_of, load_start
 from kinpde.initial.start import Fields, Sample, Start
 from kinpde.models.initial import File, Function
 from kinpde.runs.coarseness import Coarseness
-from kinpde.runs.foresight import GivenStep, foresight
 from kinpde.runs.own_code import OwnCode
-from kinpde.schemes import Setting
+from kinpde.runs.step_limits import GivenStep, step_limits
+from kinpde.schemes import Inputs
 
 _MOST_STEPS = 1e11
 
 
 @dataclass
-class Blueprint:
+class Setup:
     """`inputs` holds hashes of what the settings only point to: data files and Python code."""
 
     run: Run
@@ -57,7 +57,7 @@ class Blueprint:
         settings = problem, recipe, self.inputs
         return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()
 
-    def identify_inputs(self, stored: "Blueprint | None" = None) -> None:
+    def identify_inputs(self, stored: "Setup | None" = None) -> None:
         """Hash the inputs. Initial data that are gone count as those of the `stored` run."""
         self.inputs, initial = self.own.digests(), self.run.problem.initial
         with blaming(self.run.origin):
@@ -135,18 +135,18 @@ class Blueprint:
         start = start if blank else under_law(start, problem)
         with blaming(f"{self.run.origin}: run {self.run.label}"):
             self._check_resources()
-            setting = Setting(problem, start, self.ranks, self.own.pair_force)
-            solver = recipe.build(setting)
+            inputs = Inputs(problem, start, self.ranks, self.own.pair_force)
+            solver = recipe.build(inputs)
             if potential := getattr(problem.model, "potential", None):
-                solver.doubts.append(partial(iter, list(potential.doubts(problem.domain))))
-            solver.doubts.append(partial(iter, recipe.idle_notices(setting)))
+                solver.checks.append(partial(iter, list(potential.checks(problem.domain))))
+            solver.checks.append(partial(iter, recipe.idle_notices(inputs)))
             coarseness = Coarseness(problem, recipe, solver.state, blank)
-            solver.doubts.append(lambda: coarseness(solver.state.now))
-            solver.doubts.append(partial(iter, self.report.notices))
-            solver.limits += foresight(problem, solver.state)
+            solver.checks.append(lambda: coarseness(solver.state.now))
+            solver.checks.append(partial(iter, self.report.notices))
+            solver.limits += step_limits(problem, solver.state)
             if getattr(recipe, "dt", None) and solver.limits:
                 solver.limits = [given := GivenStep(solver.limits)]
-                solver.doubts.append(given.doubts)
+                solver.checks.append(given.checks)
             solver.join([OwnOperator(own) for own in self.own.operators])
             if not blank:
                 solver.begin(0.0)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from kinpde.domain.box import Domain
-from kinpde.errors import InputError
+from kinpde.errors import InputError, NoticeText
 from kinpde.initial.readers.table import Report
 from kinpde.initial.start import Fields, Sample, random_source, unit_vectors, with_components
 from kinpde.models.problem import Problem
@@ -20,13 +20,19 @@ def examined(
         largest = np.hypot.reduce(start.heading, axis=-1, initial=0).max()
         if steers and start.measured and largest > 1 + 1e-3:
             report.notices.append(
-                f"the flux is up to {largest:.3g} times the density, and was cut down to it; "
-                "divide it by the agents' speed, or give an angle"
+                NoticeText(
+                    "flux_lowered",
+                    f"the flux is up to {largest:.3g} times the density, and was cut down to it; "
+                    "divide it by the agents' speed, or give an angle",
+                )
             )
         if getattr(problem.initial, "mass", None):
             report.notices.append(
-                "initial.mass is the total of given agents, and was not used, since this run "
-                "starts from fields with a mass of their own"
+                NoticeText(
+                    "unused_key",
+                    "initial.mass is the total of given agents, and was not used, since this run "
+                    "starts from fields with a mass of their own",
+                )
             )
         return start
     _check_places(start.position, problem.domain, report, unwrapped)
@@ -34,8 +40,11 @@ def examined(
     if not (steers and resting.any()):
         return start
     report.notices.append(
-        f"{resting.sum()} of {resting.size} agents have no direction, and got seeded random ones; "
-        "give them velocities, or set initial.angle"
+        NoticeText(
+            "random_headings",
+            f"{resting.sum()} of {resting.size} agents have no direction, and got seeded random "
+            "ones; give them velocities, or set initial.angle",
+        )
     )
     velocity, angle = (
         with_components(start.velocity, problem.components),
@@ -66,6 +75,10 @@ def _check_places(position: np.ndarray, domain: Domain, report: Report, unwrappe
         if outside.mean() > 0.5 or (domain.wraps(axis) and beyond[row] > 0.1):
             fate = "were wrapped into the box" if domain.wraps(axis) else "lie off the grid"
             report.notices.append(
-                f"agents reach {where}, and {fate}; if the file has other units, set initial.scale"
+                NoticeText(
+                    "outside_the_box",
+                    f"agents reach {where}, and {fate}; if the file has other units, set "
+                    "initial.scale",
+                )
             )
             return

@@ -13,10 +13,12 @@ import numpy as np
 
 from kinpde.core.formula import Value, bound, evaluate, names_in
 from kinpde.core.intervals import Interval
-from kinpde.core.splitting import State, StepLimit
+from kinpde.core.splitting import StepLimit
+from kinpde.core.state import State
 from kinpde.domain.box import Domain, with_cells
 from kinpde.domain.patches import mean_density
 from kinpde.domain.probe import tiles
+from kinpde.errors import NoticeText
 from kinpde.models.alignment import Alignment
 from kinpde.models.law import CROWD
 from kinpde.models.potentials import FormulaPotential
@@ -169,7 +171,7 @@ class GivenStep:
 
     def __init__(self, limits: list[StepLimit]) -> None:
         self._limits = limits
-        self._notices: list[str] = []
+        self._notices: list[NoticeText] = []
 
     def __call__(self, time: float, dt: float) -> float:
         now = time
@@ -177,13 +179,16 @@ class GivenStep:
             longest = min(limit(now, dt) for limit in self._limits)
             if longest < _FAR_TOO_LONG * dt:
                 self._notices.append(
-                    f"solver.dt steps over a quick change near t = {now:.3g}; leave it out, and "
-                    "the steps will follow the change"
+                    NoticeText(
+                        "coarse_step",
+                        f"solver.dt steps over a quick change near t = {now:.3g}; leave it out, "
+                        "and the steps will follow the change",
+                    )
                 )
             now += longest
         return math.inf
 
-    def doubts(self) -> list[str]:
+    def checks(self) -> list[NoticeText]:
         """The notice, if there is one."""
         return self._notices
 
@@ -207,7 +212,7 @@ def _terms(model: Alignment, domain: Domain) -> list[Term | InflowTerm]:
     return terms
 
 
-def foresight(problem: Problem, state: State) -> list[StepLimit]:
+def step_limits(problem: Problem, state: State) -> list[StepLimit]:
     """The limits on a default step from the settings that change in time."""
     model = problem.model
     domain = problem.domain

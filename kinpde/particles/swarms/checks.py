@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import spatial
 
+from kinpde.errors import NoticeText
 from kinpde.models.leaders import TargetRates
 from kinpde.particles.neighbours.draw import draw_neighbours
 from kinpde.particles.neighbours.kdtree import build
@@ -26,7 +27,7 @@ _ASTRAY = 0.01  # the share of agents whose sampled neighbourhood is wrong
 
 
 @dataclass
-class SwarmDoubts:
+class SwarmChecks:
     """`strength` is the time that one kick stands for, and `partners` how many share a step.
 
     `sampled.terms` are the pair terms of the interaction. `key` is what sets `strength`.
@@ -40,7 +41,7 @@ class SwarmDoubts:
     near: Neighbourhoods | None = None
     influence_samples: int = 0
 
-    def __call__(self) -> Iterator[str]:
+    def __call__(self) -> Iterator[NoticeText]:
         state, rng = self.state, np.random.default_rng(int(self.state.streams.uses))
         if not state.time:
             return
@@ -66,8 +67,11 @@ class SwarmDoubts:
         name = max(rates, key=lambda name: rates[name])
         if rates[name] * self.strength > _COARSE:
             yield (
-                f"the step is coarse for {name}, so the result may be off by over a tenth; lower "
-                f"{self.key} to {0.05 / rates[name]:.2g} or less"
+                NoticeText(
+                    "coarse_step",
+                    f"the step is coarse for {name}, so the result may be off by over a tenth; "
+                    f"lower {self.key} to {0.05 / rates[name]:.2g} or less",
+                )
             )
         heating = self.strength / self.partners * ((push - other) ** 2).sum(axis=0).mean() / 2
         cooling = (
@@ -77,13 +81,16 @@ class SwarmDoubts:
         if heat > _HOT * (energy := max(work, speed**2 / 2 - heat)):
             remedy = f"lower {self.key}" if self.partners == 1 else "raise solver.partners"
             yield (
-                f"sampled kicks heat the swarm by about {heat / energy:.0%} of its own energy; "
-                f"{remedy}, or soften the force at short range"
+                NoticeText(
+                    "heating",
+                    f"sampled kicks heat the swarm by about {heat / energy:.0%} of its own energy; "
+                    f"{remedy}, or soften the force at short range",
+                )
             )
         if self.near and self.near.sampled:
-            yield from self._doubt_balls(self.near, agents[:_PROBES])
+            yield from self._check_balls(self.near, agents[:_PROBES])
         if self.near and self.influence_samples and relative:
-            yield from self._doubt_influence(agents[:_PROBES], rng)
+            yield from self._check_influence(agents[:_PROBES], rng)
 
     def _meet(self, agents: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The rows of a block for these agents and one random partner each, as they are seen."""
@@ -130,7 +137,7 @@ class SwarmDoubts:
             rates["the switching of labels"] = switching.fastest[1]
         return rates
 
-    def _doubt_balls(self, near: Neighbourhoods, agents: np.ndarray) -> Iterator[str]:
+    def _check_balls(self, near: Neighbourhoods, agents: np.ndarray) -> Iterator[NoticeText]:
         """Compare some agents' balls in a few subsamples with their true ones."""
         x, rng = self.state.position, np.random.default_rng(0)
         whole = spatial.KDTree(x, balanced_tree=False, compact_nodes=False)
@@ -147,16 +154,24 @@ class SwarmDoubts:
         astray &= ~holds_a_ball(0.0)
         if astray.mean() > _ASTRAY:
             yield (
-                f"for about {astray.mean():.0%} of the agents the subsample reaches far beyond "
-                "their true neighbours; raise solver.subsample"
+                NoticeText(
+                    "coarse_subsample",
+                    f"for about {astray.mean():.0%} of the agents the subsample reaches far beyond "
+                    "their true neighbours; raise solver.subsample",
+                )
             )
 
-    def _doubt_influence(self, agents: np.ndarray, rng: np.random.Generator) -> Iterator[str]:
+    def _check_influence(
+        self, agents: np.ndarray, rng: np.random.Generator
+    ) -> Iterator[NoticeText]:
         """The sampled H̄ is biased by its relative variance."""
         influence = np.array([self._meet(agents, rng)[pairs.INFLUENCE] for _ in range(64)])
         variance = influence.var(axis=0) / (influence.mean(axis=0) ** 2 + 1e-300)
         if (bias := np.quantile(variance, 1 - _ASTRAY) / self.influence_samples) > _HOT:
             yield (
-                f"Motsch–Tadmor's mean influence is biased by about {bias:.0%} for some agents; "
-                "raise solver.influence_samples, or use topological_direct"
+                NoticeText(
+                    "biased_influence",
+                    f"Motsch–Tadmor's mean influence is biased by about {bias:.0%} for some "
+                    "agents; raise solver.influence_samples, or use topological_direct",
+                )
             )
