@@ -87,8 +87,12 @@ def suggest(word: object, known: Iterable[str]) -> str:
 
 def refuse(key: str, value: object, reason: str) -> InputError:
     """The error for one setting: its key, its value and what is allowed."""
-    shown = f"{value:.12g}" if isinstance(value, float) else repr(value)
-    return InputError(f"{key} = {shown}: {reason}")
+    return InputError(f"{key} = {shown(value)}: {reason}")
+
+
+def shown(value: object) -> str:
+    """A setting's value as messages write it."""
+    return f"{value:.12g}" if isinstance(value, float) else repr(value)
 
 
 @contextmanager

@@ -2,6 +2,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from scipy import special
 
 import kinpde
 
@@ -36,3 +37,5 @@ def line(model, initial, side=4.0, cells=40, boundary="periodic"):
 
 
 ALIGNED = {"kind": "uniform", "angle": 0.0}
+PEAKED = {"kind": "formula", "angle": 0, "concentration": 4}
+ORDER = special.i1(4) / special.i0(4)  # the polarisation of that start

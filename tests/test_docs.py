@@ -56,9 +56,17 @@ def test_the_notebook_runs():
     assert names["fish"].attrs["read"].startswith("3 agents")
 
 
-def test_the_reference_is_that_of_the_docstrings():
-    written = runpy.run_path(ROOT / "docs/reference.py")["page"]()
-    assert written == (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+@pytest.mark.parametrize("name", ["reference", "support"])
+def test_a_generated_page_is_up_to_date(name):
+    written = runpy.run_path(ROOT / f"docs/{name}.py")["page"]()
+    assert written == (ROOT / f"docs/{name}.md").read_text(encoding="utf-8")
+
+
+def test_the_manual_lists_exactly_the_codes_that_notices_have():
+    source = "".join(path.read_text("utf-8") for path in (ROOT / "kinpde").rglob("*.py"))
+    in_use = re.findall(r'NoticeText\(\s*"(\w+)"(?: if .* else "(\w+)")?', source)
+    listed = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/notices.md").read_text("utf-8"), re.M)
+    assert set(listed) == {code for codes in in_use for code in codes if code}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

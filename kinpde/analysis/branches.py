@@ -53,7 +53,8 @@ def equilibria(
     densities = np.unique(np.asarray(density, float))
     if not (len(densities) and densities[0] > 0 and np.isfinite(densities).all()):
         raise refuse("density", density, "must be positive, finite numbers")
-    if not (law := model.law):
+    law = model.law
+    if law.turns_as_vicsek:
         orders = np.full(len(densities), model.coefficients().c1)
         return Equilibria(densities, orders, orders > 0, np.empty(0))
     rows, counts = list[tuple[float, float, bool]](), []

@@ -13,15 +13,15 @@ import numpy as np
 from kinpde.analysis.linear import Linearisation, can_be_isotropic, leading
 from kinpde.case.plan import Run, Source, load_case
 from kinpde.compute import threads
-from kinpde.core.formula import names_in
+from kinpde.core.variables import CROWD
 from kinpde.errors import InputError, NoticeText, give_notice, refuse
 from kinpde.initial.start import unit_vectors
 from kinpde.models.alignment import Alignment
-from kinpde.models.closure import closure, refuse_without_closure
+from kinpde.models.closure import closure
 from kinpde.models.equilibria import all_orders
 from kinpde.models.initial import Formulas
-from kinpde.models.law import CROWD, FORMULA_KEYS
 from kinpde.runs.own_code import OwnCode
+from kinpde.schemes import support
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -93,12 +93,17 @@ def analysed_run(case: Source, solver: Source | None, changes: Mapping[str, Any]
     model = run.problem.model
     if not isinstance(model, Alignment) or run.recipe.level not in ("kinetic", "macro"):
         raise InputError("this analysis needs an alignment model, and the solver kinetic or macro")
-    for key in FORMULA_KEYS if model.law else ():
-        if names := sorted(names_in(value := getattr(model.law, key)) - CROWD):
-            reason = f"depends on {names[0]}, so there is no homogeneous equilibrium"
-            raise refuse(f"model.{key}", str(value), reason)
+    for coefficient in model.law.coefficients.values():
+        if names := sorted(coefficient.names - CROWD):
+            raise coefficient.refusal(
+                f"depends on {names[0]}, so there is no homogeneous equilibrium"
+            )
     if model.potential:
-        raise refuse("model.potential", model.potential.kind, "leaves no homogeneous equilibrium")
+        raise refuse(
+            "model.potential",
+            getattr(model.potential, "kind", ""),
+            "leaves no homogeneous equilibrium",
+        )
     return run
 
 
@@ -116,7 +121,8 @@ def stability_of(run: Run, k: Any = None, lengths: int = 60) -> Stability:
         reason = "needs one number each for initial.density and initial.angle, as in uniform"
         raise refuse("initial.kind", initial.kind, reason)
     angle, law = given or 0.0, model.law
-    order = model.coefficients().c1 if not law else all_orders(law, density).max(initial=0.0)
+    is_known = law.turns_as_vicsek
+    order = model.coefficients().c1 if is_known else all_orders(law, density).max(initial=0.0)
     if given is None and run.recipe.level == "kinetic" and can_be_isotropic(model, density):
         order = 0.0
     growth_at = partial(_growth, run, model, density, angle, order)
@@ -147,8 +153,8 @@ def _growth(
     if run.recipe.level == "macro" or not model.epsilon:
         spectrum = _macroscopic(run, model, density, order)
     else:
-        if law and not order and "flux" in names_in(law.speed):
-            raise refuse("model.speed", str(law.speed), "has no derivative where there is no flux")
+        if not order and "flux" in law.speed.names:
+            raise law.speed.refusal("has no derivative where there is no flux")
         degrees = max(16, getattr(run.recipe, "n_hermite", 0)) if model.curvature else 1
         largest = float(np.abs(turned).max())
         spectrum = Linearisation(model, density, order, largest, radius, degrees).spectrum
@@ -171,10 +177,11 @@ def _checked(k: Any) -> np.ndarray:
 
 def _free_path(model: Alignment, density: float, order: float) -> float:
     """How far an agent flies while its heading changes: the length that sets the unstable waves."""
-    if not (model.epsilon and (law := model.law)):
-        return model.alignment_time if model.epsilon else 1.0
+    if model.has_own_matrices or not model.epsilon:
+        return model.alignment_time or 1.0
+    law = model.law
     crowd = {"density": np.float64(density), "flux": np.float64(density * order)}
-    rate, sigma, speed = (float(law.value(key, crowd)) for key in FORMULA_KEYS)
+    rate, sigma, speed = (float(each.at(crowd)) for each in law.coefficients.values())
     return model.epsilon * (speed or 1) / (max(rate, sigma, law.tumble, abs(law.spin)) or 1)
 
 
@@ -182,17 +189,15 @@ def _macroscopic(
     run: Run, model: Alignment, density: float, order: float
 ) -> Callable[[float, float], np.ndarray]:
     """The two waves of (ρ, θ)."""
-    if law := model.law:
-        refuse_without_closure(law)
+    law = model.law
+    support.require("macro", model.uses(), "the macroscopic system")
     if not order:
         reason = "is below this law's ordering threshold; use the solver kinetic with epsilon > 0"
         raise refuse("initial.density", density, reason)
-    if law and law.names:
+    if law.names:
         c1, slope, c2, pressure, _ = np.array(closure(law, np.array([density])))[:, 0]
     else:
         own = getattr(run.recipe, "coefficients", type(model).coefficients)(model)
-        c1, c2, pressure = (float(law.speed) if law else 1.0) * np.array(
-            [own.c1, own.c2, own.pressure]
-        )
+        c1, c2, pressure = law.speed.at({}) * np.array([own.c1, own.c2, own.pressure])
         slope = c1
     return lambda kx, ky: -1j * np.linalg.eigvals([[slope * kx, c1 * ky], [pressure * ky, c2 * kx]])

@@ -12,7 +12,7 @@ from scipy import linalg, special
 
 from kinpde.errors import InputError
 from kinpde.models.alignment import Alignment, AngularCalculus
-from kinpde.models.law import FORMULA_KEYS, Law
+from kinpde.models.law import Law
 
 _MOST_MODES = 96
 _UNRESOLVED = 1e-3  # the equilibrium's highest modes, over its mean
@@ -40,11 +40,11 @@ class Linearisation:
         radius: float | None = None,
         degrees: int = 1,
     ) -> None:
-        law = model.law or Law(model.temperature)
+        law = model.law
         self._radius, self._epsilon, p = radius, model.epsilon, law.fold
         self._spin = law.spin / model.epsilon if order else 0.0  # An ordered state turns.
         crowd = {"density": np.float64(density), "flux": np.float64(density * order)}
-        value = {key: float(law.value(key, crowd)) for key in FORMULA_KEYS}
+        value = {key: float(each.at(crowd)) for key, each in law.coefficients.items()}
         noise = (value["sigma"] + law.tumble / 100) or 1e-300
         stretch = largest_k * value["speed"] * model.epsilon / noise
         sharpness = value["rate"] / (p * value["sigma"] or 1e-300) if order else 0.0
@@ -56,7 +56,7 @@ class Linearisation:
             derivative @ derivative,
             derivative @ calculus.times(lambda a: np.sin(p * a)),
         )
-        if model.law:
+        if not model.has_own_matrices:
             frozen = value["sigma"] * diffusion + bool(order) * value["rate"] * torque
             frozen -= law.tumble * np.diag(np.arange(size) != middle)
             frozen -= (0.0 if order else law.spin) * derivative
@@ -78,7 +78,7 @@ class Linearisation:
         if order:
             turned = frozen @ np.kron(whole, derivative) @ rest
             felt = np.outer(turned, across / (p * (changes["flux"] @ rest)))
-            if model.law:
+            if law.turning_names:
                 felt += np.outer(torque @ rest, response("rate"))
                 felt += np.outer(diffusion @ rest, response("sigma"))
         else:  # The torque is linear in J, with the slope of the rate.
@@ -139,14 +139,16 @@ def _slope(law: Law, key: str, name: str, crowd: dict[str, Any]) -> float:
     """A second-order difference, which is one-sided at zero."""
     step = 1e-5 * (crowd[name] or 0.1 * crowd["density"])
     shifts, weights = ((-1, 1), (-0.5, 0.5)) if crowd[name] else ((0, 1, 2), (-1.5, 2, -0.5))
-    values = [law.value(key, crowd | {name: crowd[name] + shift * step}) for shift in shifts]
+    values = [
+        law.coefficients[key].at(crowd | {name: crowd[name] + shift * step}) for shift in shifts
+    ]
     return float(np.dot(weights, values) / step)
 
 
 def can_be_isotropic(model: Alignment, density: float) -> bool:
     """Whether no flux is an equilibrium with a linearisation: the rate must vanish there."""
     crowd = {"density": np.float64(density), "flux": np.float64(0)}
-    return bool(model.law and not model.law.value("rate", crowd))
+    return not model.law.rate.at(crowd)
 
 
 def leading(spectrum: np.ndarray) -> complex:

@@ -1,7 +1,8 @@
 """Every name that kinpde takes from below numba's documented surface.
 
-The tests check each of them, so that a new numba which moves one is noticed here. Without the
-caching classes kernels fall back to numba's public cache.
+The patches below only save time. They apply to the releases of numba that they were tested with,
+and only if the names that they replace exist. Otherwise kernels compile and cache as numba does by
+itself, with the same results.
 """
 
 import hashlib
@@ -21,6 +22,9 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 
 __all__ = ["AbstractTemplate", "NumbaError", "cgutils", "event", "infer_global"]
 
+_NEWEST_TESTED = (0, 68)
+_IS_TESTED = tuple(map(int, numba.__version__.split(".")[:2])) <= _NEWEST_TESTED
+
 # Options of numba.njit: no reference counts, and no wrappers for calls from Python or C.
 NO_ALLOCATION = {"_nrt": False}
 NO_C_WRAPPER = {"no_cfunc_wrapper": True}
@@ -35,7 +39,7 @@ def target_features() -> str:
 
 def once_for_all_constants(compiled: Any) -> Any:
     """numba would compile a function again for each constant that a caller passes."""
-    if typed := getattr(compiled, "get_call_template", None):
+    if _IS_TESTED and (typed := getattr(compiled, "get_call_template", None)):
         compiled.get_call_template = lambda args, kws: typed(
             tuple(map(numba.types.unliteral, args)), kws
         )
@@ -74,6 +78,8 @@ class _Files:
 
 def attach_cache(compiled: Any, folder: Path) -> bool:
     """Cache a compiled function in a folder. False if this numba has no such hook."""
+    if not _IS_TESTED:
+        return False
     try:
         from numba.core import caching, serialize
 
@@ -136,8 +142,5 @@ class _ForLinking(compiler.Compiler):
 # A helper is optimised inside each kernel that calls it. Doing so beforehand as well, at every
 # level of nesting, would take a third of all compiling.
 _HOOKS = "_finalize_dynamic_globals", "_optimize_final_module", "_finalize_final_module"
-ONLY_LINKED = (
-    {"pipeline_class": _ForLinking}
-    if all(hasattr(getattr(codegen, "CPUCodeLibrary", None), hook) for hook in _HOOKS)
-    else {}
-)
+_HAS_HOOKS = all(hasattr(getattr(codegen, "CPUCodeLibrary", None), hook) for hook in _HOOKS)
+ONLY_LINKED = {"pipeline_class": _ForLinking} if _IS_TESTED and _HAS_HOOKS else {}

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, Protocol, TypeVar
 
 from kinpde.core.state import Clock, State
 from kinpde.errors import NoticeText
@@ -28,6 +28,9 @@ class Operator(ABC):
         """Advance `state` by `dt`."""
 
 
+T = TypeVar("T", bound=Operator)
+
+
 @dataclass
 class Solver:
     """A state and the operators that move it.
@@ -49,6 +52,10 @@ class Solver:
     def max_dt(self) -> float:
         """The largest step that every operator allows."""
         return min([self.dt or math.inf, *(operator.max_dt for operator in self.operators)])
+
+    def operator(self, kind: type[T]) -> T:
+        """Its first operator of a class."""
+        return next(operator for operator in self.operators if isinstance(operator, kind))
 
     def join(self, operators: Sequence[Operator]) -> None:
         """Add operators after the first. A lone scheme stays innermost, so its step stays whole."""

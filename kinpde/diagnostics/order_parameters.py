@@ -75,3 +75,16 @@ def order_parameters(
         **{f"centre_{axis}": value for axis, value in zip("xyz", centre, strict=False)},
         **{f"mean_velocity_{axis}": value for axis, value in zip("xyz", drift, strict=False)},
     }
+
+
+def nematic_order(headings: np.ndarray, masses: np.ndarray) -> float:
+    """|⟨e^(2iθ)⟩|, or its counterpart on the sphere, for unit headings (heading, component)."""
+    return tensor_order((headings.T * masses) @ headings)
+
+
+def tensor_order(tensor: np.ndarray) -> float:
+    """The same from Σ mass ω⊗ω: how far its largest eigenvalue lies above the isotropic one."""
+    n = len(tensor)
+    if not 0 < (mass := np.trace(tensor)) < np.inf:
+        return 0.0
+    return max(0.0, (n * np.linalg.eigvalsh(tensor / mass)[-1] - 1) / (n - 1))

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kinpde.core.formula import bound, changes_in_time, evaluate
 from kinpde.core.intervals import Interval
 from kinpde.domain.boundaries.base import Boundary
 from kinpde.domain.box import Domain
@@ -34,7 +33,8 @@ class Patches:
         centres: dict[str, np.ndarray],
         widths: dict[str, float],
     ) -> None:
-        self._side, self._changes = side, changes_in_time(*side._values)
+        self._side = side
+        self._changes = any(coefficient.changes for coefficient in side._coefficients)
         self._means: Means | None = None
         self._time = 0.0  # of those means; a step asks for the speed and the ghosts at one time
         lengths = dict(zip(domain.axes, domain.sides, strict=True))
@@ -68,24 +68,23 @@ def density_history(
     side: Boundary, domain: Domain, axis: int, high: bool, start: float, end: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Times that miss no pulse of a reservoir, and roughly its mean density over the side then."""
-    density = side._values[0]
+    density = side._coefficients[0]
     place = (domain.upper if high else domain.lower)[axis]
     boxes = tiles(domain, side._names - {domain.axes[axis]})
     count = len(boxes[domain.axes[axis]].low)
     boxes[domain.axes[axis]] = Interval(*np.full((2, count), place))
 
     def bounds(times: Interval) -> Interval:
-        found = bound(density, boxes | {"t": times})
+        found = density.bounds(boxes | {"t": times})
         assert found is not None
         return found.broadcast_to((len(times.low), count))
 
-    if bound(density, boxes | {"t": Interval([[start]], [[end]])}) is not None:
+    if density.bounds(boxes | {"t": Interval([[start]], [[end]])}) is not None:
         times, at_times = bisected(bounds, start, end, _uncertain_mass)
         return times, _means(at_times)
     times = np.linspace(start, end, _MOMENTS)
     centres = {name: box.middle for name, box in boxes.items()}
-    nowhere = np.zeros((), bool)
-    means = [evaluate("", density, centres | {"t": t}, 0, nowhere).mean() for t in times]
+    means = [density.where_defined(centres | {"t": t}).mean() for t in times]
     return times, np.array(means)
 
 

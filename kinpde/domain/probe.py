@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kinpde.core.formula import Value, bound, names_in
+from kinpde.core.coefficient import Coefficient
 from kinpde.core.intervals import Interval
 from kinpde.domain.box import Domain
 
@@ -99,18 +99,18 @@ def _telling_values(bounds: Bounds, start: float, end: float) -> list[float]:
 
 
 def situations(
-    value: Value, domain: Domain, window: tuple[float, float], peak: float, along: str = ""
+    value: Coefficient, domain: Domain, window: tuple[float, float], peak: float, along: str = ""
 ) -> list[dict[str, Any]]:
     """Times in a window and crowds up to a `peak` density that show all of a value's landscapes.
 
     With `along`, they are those of its derivative along that axis.
     """
-    names = names_in(value)
+    names = value.names
     ranges = {"t": window, "density": (1e-3 * peak, peak), "flux": (0.0, peak)}
     variables = tiles(domain, names) | {name: Interval(*ends) for name, ends in ranges.items()}
     choices = {"t": [window[0]], "density": [peak], "flux": [peak / 2]}
     for name in sorted(names & ranges.keys()):
-        if bound(value, variables, along) is None:
+        if value.bounds(variables, along) is None:
             choices[name] = np.linspace(*ranges[name], _MOST_TELLING).tolist()
         else:
             bounds = partial(_bounds_in, value, variables, along, name)
@@ -123,11 +123,11 @@ def situations(
 
 
 def _bounds_in(
-    value: Value, variables: Mapping[str, Interval], along: str, name: str, ranges: Interval
+    value: Coefficient, variables: Mapping[str, Interval], along: str, name: str, ranges: Interval
 ) -> Interval:
     variables = {**variables, name: ranges}
     shape = np.broadcast_shapes(*(interval.low.shape for interval in variables.values()))
-    found = bound(value, variables, along)
+    found = value.bounds(variables, along)
     return (Interval(np.nan, np.nan) if found is None else found).broadcast_to(shape)
 
 

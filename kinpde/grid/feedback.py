@@ -6,6 +6,7 @@ there. Particles continue the initial state, and the two scales then part.
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -24,7 +25,7 @@ class Feedback:
     """It is summed by the trapezoidal rule whenever the run is examined."""
 
     def __init__(self, state: GridState) -> None:
-        self._state = state
+        self._state = weakref.proxy(state)  # A cycle would keep a finished state in memory.
         sides = state.domain.each_side()
         self.sides = [(axis, high) for axis, high, side in sides if side.rule == "extend"]
         initial = {f"initial {side}": self._entering(*side) for side in self.sides}
@@ -69,12 +70,10 @@ class Feedback:
         record["time"] = state.now
         mass = max(float(state.initial_mass), float(state.integral(state.moments()[0])))
         if record["mass"] > _NOTICEABLE * mass:
-            yield (
-                NoticeText(
-                    "outflow_feedback",
-                    "an outflow side feeds back the crowd that has reached it, which has changed "
-                    f"the mass that enters by {record['mass'] / mass:.0%} of the whole; particles "
-                    "do not do so. Set that side of domain.boundary to absorb if nothing should "
-                    "enter, or to an inflow",
-                )
+            yield NoticeText(
+                "outflow_feedback",
+                "an outflow side feeds back the crowd that has reached it, which has changed "
+                f"the mass that enters by {record['mass'] / mass:.0%} of the whole; particles "
+                "do not do so. Set that side of domain.boundary to absorb if nothing should "
+                "enter, or to an inflow",
             )

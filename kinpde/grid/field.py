@@ -105,9 +105,13 @@ class Field:
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Values (*cells) laid out as one plane of `flat`, with zeros around them."""
-        plane = np.zeros((1, *self.data.shape[1:]), np.result_type(values))
-        self.inner(plane)[0, ...] = values
-        return plane.ravel()
+        return self.spread_planes(np.asarray(values)[None])[0]
+
+    def spread_planes(self, values: np.ndarray) -> np.ndarray:
+        """The same for values (plane, *cells)."""
+        planes = np.zeros((len(values), *self.data.shape[1:]), values.dtype)
+        self.inner(planes)[...] = values
+        return planes.reshape(len(values), -1)
 
     def variables(self) -> dict[str, np.ndarray]:
         """The centres of this rank's cells by name, in shapes that broadcast to `cells`."""

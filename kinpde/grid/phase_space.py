@@ -20,8 +20,8 @@ from kinpde.domain.box import Domain
 from kinpde.errors import NoticeText
 from kinpde.grid.convolution import Convolution
 from kinpde.grid.field import Field
+from kinpde.grid.limiters import half_slope
 from kinpde.grid.state import GridState
-from kinpde.grid.transport import half_slope
 from kinpde.models.swarm import Swarm
 
 _AT_THE_EDGE, _OFF_THE_GRID = 1e-3, 1e-2  # shares of the mass
@@ -47,6 +47,9 @@ class PhaseState(GridState):
         """A writable view of shape (x, v)."""
         return self.field.interior
 
+    def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.v[:, None], np.full(len(self.v), self.dv)
+
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         return self.dv * self.f.sum(axis=1), self.dv * np.einsum("xv,v->x", self.f, self.v)[:, None]
 
@@ -54,20 +57,16 @@ class PhaseState(GridState):
         """Notices for mass that has reached the end of the velocities, or left the grid."""
         ends = self.dv * self.integral(self.f[:, [0, -1]]).sum() / (self.initial_mass or 1)
         if ends > _AT_THE_EDGE:
-            yield (
-                NoticeText(
-                    "velocity_range",
-                    f"{ends:.1%} of the mass has reached the end of the velocity range, which "
-                    "holds it back; raise solver.max_speed",
-                )
+            yield NoticeText(
+                "velocity_range",
+                f"{ends:.1%} of the mass has reached the end of the velocity range, which "
+                "holds it back; raise solver.max_speed",
             )
         if (outside := self.total("outflow") / (self.initial_mass or 1)) > _OFF_THE_GRID:
-            yield (
-                NoticeText(
-                    "off_the_grid",
-                    f"{outside:.1%} of the mass is outside the grid, where it no longer interacts; "
-                    "widen domain.lower and domain.upper",
-                )
+            yield NoticeText(
+                "off_the_grid",
+                f"{outside:.1%} of the mass is outside the grid, where it no longer interacts; "
+                "widen domain.lower and domain.upper",
             )
 
     def coordinates(self) -> dict[str, np.ndarray]:

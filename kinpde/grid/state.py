@@ -23,6 +23,7 @@ class GridState(State):
 
     components: int  # of the flux
     speed_limit: float | None = None  # a bound on |flux|/density, if the model has one
+    places_move = False
 
     def __init__(self, field: Field) -> None:
         self.field, self.domain, self.cell_volume = field, field.domain, field.domain.cell_volume
@@ -48,6 +49,10 @@ class GridState(State):
     def equilibrium(self, density: np.ndarray, heading: np.ndarray, **place: Any) -> np.ndarray:
         """The field's values (..., value) at rest about unit headings (..., component)."""
         raise NotImplementedError
+
+    def places(self) -> np.ndarray:
+        """The centres of this rank's cells, of shape (axis, *cells)."""
+        return np.array(np.broadcast_arrays(*self.field.variables().values()))
 
     def quadrature(self) -> tuple[np.ndarray | None, np.ndarray | None]:
         """The velocity and the weight of each of the field's values, if they are those of f."""
@@ -162,12 +167,10 @@ class GridState(State):
         if abs(gained) > tolerance * (
             1 + abs(self.outflow - self.added) / (self.initial_mass or 1)
         ):
-            yield (
-                NoticeText(
-                    "mass_balance",
-                    f"the mass is out of balance by {gained:.2g} of itself; use the solver "
-                    "kinetic or macro with its projection and step left at their defaults",
-                )
+            yield NoticeText(
+                "mass_balance",
+                f"the mass is out of balance by {gained:.2g} of itself; use the solver "
+                "kinetic or macro with its projection and step left at their defaults",
             )
 
     def _variable(self, values: np.ndarray, *axes: str) -> Variable:

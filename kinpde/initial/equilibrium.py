@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from kinpde.initial.start import Fields, Start
+from kinpde.models.alignment import Alignment
 from kinpde.models.equilibria import equilibrium_concentration
 from kinpde.models.initial import Uniform
 from kinpde.models.problem import Problem
@@ -12,9 +13,9 @@ from kinpde.models.problem import Problem
 
 def under_law(start: Start, problem: Problem) -> Start:
     """Fields with the concentration and the symmetry of the law's equilibrium at time zero."""
-    law = getattr(problem.model, "law", None)
-    if not (law and isinstance(start, Fields)) or start.f:
+    if not (isinstance(problem.model, Alignment) and isinstance(start, Fields)) or start.f:
         return start
+    law = problem.model.law
     if start.measured:  # Data have their own order, but a seeded perturbation follows the law.
         return replace(start, fold=law.fold) if isinstance(problem.initial, Uniform) else start
     kappa = start.kappa

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kinpde.compute.ranks import row_blocks
-from kinpde.core.formula import Value, evaluate, names_in
+from kinpde.core.coefficient import Coefficient
 from kinpde.domain.box import Domain
 from kinpde.errors import InputError, NoticeText, refuse
 from kinpde.initial.start import Distribution, Fields, measured_fields, unit_vectors
@@ -23,7 +23,7 @@ _SAMPLING_VALUES = 2**20
 class _Rows:
     """f on some rows of cells along x, and on the nodes of one velocity axis."""
 
-    f: Value
+    f: Coefficient
     variables: dict[str, np.ndarray]
     name: str
     nodes: np.ndarray
@@ -33,7 +33,7 @@ class _Rows:
         if variables:
             variables["x"] = variables["x"][rows]
         shape = np.broadcast_shapes((1, 1), self.nodes.shape, *map(np.shape, variables.values()))
-        f = evaluate("initial.f", self.f, variables | {self.name: self.nodes}, 0)
+        f = self.f.at(variables | {self.name: self.nodes})
         return np.broadcast_to(f, shape)
 
 
@@ -50,7 +50,7 @@ def from_formulas(
     if initial.f is None:
         fields = _equilibria(initial, variables, problem.components)
     else:
-        fields = _distribution(initial.f, variables, problem)
+        fields = _distribution(Coefficient("initial.f", initial.f, 0.0), variables, problem)
     if fields.density.max() > 1e100:  # Solvers square the momentum.
         raise InputError(
             f"initial: the density reaches {fields.density.max():.3g}; keep it below 1e100"
@@ -65,7 +65,7 @@ def _shape(variables: dict[str, np.ndarray]) -> tuple[int, ...]:
 def _equilibria(initial: Formulas, variables: dict[str, np.ndarray], components: int) -> Fields:
     def values(key: str, default: float, lowest: float = -math.inf) -> np.ndarray:
         value = default if getattr(initial, key) is None else getattr(initial, key)
-        found = evaluate(f"initial.{key}", value, variables, lowest)
+        found = Coefficient(f"initial.{key}", value, lowest).at(variables)
         return np.array(np.broadcast_to(found, _shape(variables)))
 
     if initial.elevation and components < 3:
@@ -77,14 +77,14 @@ def _equilibria(initial: Formulas, variables: dict[str, np.ndarray], components:
     return Fields(values("density", 1.0, 0), heading, kappa=kappa)
 
 
-def _distribution(f: Value, variables: dict[str, np.ndarray], problem: Problem) -> Fields:
+def _distribution(f: Coefficient, variables: dict[str, np.ndarray], problem: Problem) -> Fields:
     domain, cells = problem.domain, _shape(variables)
     on_a_line = problem.model.family == "swarm" and domain.ndim == 1
     name, other = ("v", "theta") if on_a_line else ("theta", "v")
-    if other in names_in(f):
-        raise refuse("initial.f", str(f), f"this problem's velocities are given by {name}")
+    if other in f.names:
+        raise f.refusal(f"this problem's velocities are given by {name}")
     if problem.components == 3:
-        raise refuse("initial.f", str(f), "is for the plane; give density, angle and elevation")
+        raise f.refusal("is for the plane; give density, angle and elevation")
     if on_a_line:
         nodes = _velocity_range(f, domain) * (np.arange(_SPEEDS) + 0.5 - _SPEEDS / 2) * 2 / _SPEEDS
         weights = np.c_[np.ones(_SPEEDS), nodes]
@@ -98,7 +98,7 @@ def _distribution(f: Value, variables: dict[str, np.ndarray], problem: Problem) 
     return measured_fields(moments[..., 0], moments[..., 1:], Distribution(rows, {name: nodes}))
 
 
-def _velocity_range(f: Value, domain: Domain) -> float:
+def _velocity_range(f: Coefficient, domain: Domain) -> float:
     """A speed beyond which f is negligible."""
     speeds = np.geomspace(1e-4, 1e4, 1024)
     coarse = domain.model_copy(update={"cells": [min(domain.cells[0], 1024)]})
@@ -108,34 +108,31 @@ def _velocity_range(f: Value, domain: Domain) -> float:
     )
     beyond = np.cumsum(mass[::-1])[::-1] > 1e-9 * np.sum(mass)
     if beyond[-1]:
-        raise refuse("initial.f", str(f), "must fall off as |v| grows")
+        raise f.refusal("must fall off as |v| grows")
     return float(speeds[beyond.argmin()])
 
 
 def check_formulas(initial: Formulas, domain: Domain) -> Iterator[NoticeText]:
     """A notice if f seems to be written for angles from −π to π, or is too sharp in them."""
-    if initial.f is None or "theta" not in names_in(initial.f):
+    f = Coefficient("initial.f", initial.f or 0.0, 0.0)
+    if "theta" not in f.names:
         return
     coarse = domain.model_copy(update={"cells": [min(n, 16) for n in domain.cells]})
     variables = {name: x[..., None] for name, x in coarse.variables().items()}
-    theta, nowhere = (np.arange(_ANGLES) + 0.5) * (2 * math.pi / _ANGLES), np.zeros((), bool)
+    theta = (np.arange(_ANGLES) + 0.5) * (2 * math.pi / _ANGLES)
     used, signed, *between = (
-        evaluate("initial.f", initial.f, variables | {"theta": theta + shift}, 0, nowhere).sum()
+        f.where_defined(variables | {"theta": theta + shift}).sum()
         for shift in (0, -math.pi, *np.array([-1, 1]) * (theta[1] - theta[0]) / 3)
     )
     if np.ptp([used, *between]) > 0.1 * max(used, *between):
-        yield (
-            NoticeText(
-                "sharp_start",
-                f"initial.f is too sharp in theta for the {_ANGLES} angles that it is read at, so "
-                "its mass is wrong; give density, angle and concentration instead",
-            )
+        yield NoticeText(
+            "sharp_start",
+            f"initial.f is too sharp in theta for the {_ANGLES} angles that it is read at, so "
+            "its mass is wrong; give density, angle and concentration instead",
         )
     elif signed > 1.01 * used:
-        yield (
-            NoticeText(
-                "negative_angles",
-                "theta runs from 0 to 2π, so what initial.f holds at negative angles is left out; "
-                "write it in cos(theta) and sin(theta)",
-            )
+        yield NoticeText(
+            "negative_angles",
+            "theta runs from 0 to 2π, so what initial.f holds at negative angles is left out; "
+            "write it in cos(theta) and sin(theta)",
         )

@@ -25,7 +25,10 @@ class InflowFeed:
 
     def __init__(self, problem: Problem, box: Box, axis: int, high: bool, side: Boundary) -> None:
         assert isinstance(problem.model, Alignment)
-        self._model, self._side, domain = problem.model, side, problem.domain
+        self._law = problem.model.law
+        self._curvature = problem.model.curvature
+        self._side = side
+        domain = problem.domain
         along = [other for other in range(domain.ndim) if other != axis]
         counts = np.ones(len(box.sides), int)
         counts[along] = round(_PATCHES ** (1 / max(1, len(along))))
@@ -55,21 +58,17 @@ class InflowFeed:
 
     def crowd(self, time: float) -> dict[str, Any]:
         """The variables of the law's formulas, for each patch."""
-        law = self._model.law
-        assert law
         beyond: dict[str, Any] = self._places | {"t": time, "density": self._patches.at(time).crowd}
-        return equilibrium_crowd(law, beyond)[1] if "flux" in law.names else beyond
+        return equilibrium_crowd(self._law, beyond)[1] if "flux" in self._law.names else beyond
 
     def __call__(
         self, state: Flock, rng: np.random.Generator, time: float, dt: float
     ) -> tuple[np.ndarray, Any, float]:
         variables: dict[str, Any] = self._places | {"t": time}
         density, crowd, heading = self._patches.at(time)
-        law, dimensions = self._model.law, state.dimensions
-        kappa, speeds = np.asarray(1 / self._model.temperature), np.ones(())
-        if law:
-            kappa, variables = equilibrium_crowd(law, variables | {"density": crowd})
-            speeds = law.value("speed", variables, crowd > 0)
+        dimensions = state.dimensions
+        kappa, variables = equilibrium_crowd(self._law, variables | {"density": crowd})
+        speeds = self._law.speed.at(variables, crowd > 0)
         kappa, speeds = (np.broadcast_to(values, density.shape) for values in (kappa, speeds))
         fastest = float(speeds.max())
         expected = density * (self._area * dt * fastest / state.weight)
@@ -81,9 +80,8 @@ class InflowFeed:
         counts = rng.poisson(expected)
         rows = np.repeat(np.arange(len(density)), counts)
         position = self._centres.T[rows] + self._patch * (rng.random((len(rows), dimensions)) - 0.5)
-        direction = headings_about(
-            heading[rows, :dimensions], kappa[rows], law.fold if law else 1, rng
-        )
-        own = self._model.curvature
-        curvature = rng.normal(0, own.spread, len(rows)) if own else None
-        return as_planes(position, direction, curvature), speeds[rows], fastest
+        direction = headings_about(heading[rows, :dimensions], kappa[rows], self._law.fold, rng)
+        columns = {}
+        if self._curvature:
+            columns["curvature"] = rng.normal(0, self._curvature.spread, len(rows))
+        return as_planes(position, direction, columns), speeds[rows], fastest

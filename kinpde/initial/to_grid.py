@@ -86,7 +86,7 @@ def distribution_rows(
     Without a given f, each cell gets the von Mises law with its density and flux, but none that is
     sharper than both the equilibrium and what the headings resolve.
     """
-    fields = as_fields(start, domain, model.law.fold if model.law else 1).part(block)
+    fields = as_fields(start, domain, model.law.fold).part(block)
     temperature, components = model.temperature, space.velocities.shape[1]
     if (given := fields.f) and "node" in given.axes and components == 3:
         old = type(space)(len(given.axes["node"]))

@@ -62,8 +62,10 @@ def reservoirs(
     rng, domain = random_source(problem.seed, 2), problem.domain
     if not any(side.rule == "extend" for _, _, side in domain.each_side()):
         return {}
-    law, found, share = getattr(problem.model, "law", None), {}, Share(_RESERVOIR_SIZE)
-    fields = as_fields(start, domain, law.fold if law else 1)
+    assert isinstance(problem.model, Alignment)
+    found = {}
+    share = Share(_RESERVOIR_SIZE)
+    fields = as_fields(start, domain, problem.model.law.fold)
     domain = fields.grid or domain
     for axis, high, boundary in domain.each_side():
         if boundary.rule == "extend":
@@ -121,12 +123,13 @@ def _planes(
             f"initial: particle {int(speed.argmin())} is at rest, so it has no direction"
         )
     direction /= speed
-    curvature = None
-    if isinstance(problem.model, Alignment) and problem.model.curvature:
-        spread = problem.model.curvature.spread
-        if (curvature := sample.curvature) is None:
-            curvature = share.of(lambda rows: rng.normal(0, spread, rows.stop - rows.start))
-    planes = as_planes(position, direction, curvature)
+    columns = {}
+    if control := getattr(problem.model, "curvature", None):
+        curvature = sample.curvature
+        if curvature is None:
+            curvature = share.of(lambda rows: rng.normal(0, control.spread, rows.stop - rows.start))
+        columns["curvature"] = curvature
+    planes = as_planes(position, direction, columns)
     planes[-1] += share.rows.start
     return planes
 

@@ -1,24 +1,25 @@
 """Agents that align their headings in continuous time: what solvers may ask of such a model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import ClassVar, Literal, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, TypeVar
 
 import numpy as np
+from pydantic import create_model
 
 from kinpde.coefficients.vicsek_gci import Coefficients
 from kinpde.core.section import NonNegative, Positive
 from kinpde.errors import refuse
-from kinpde.models.base import Model
+from kinpde.models.base import Model, Use
 from kinpde.models.law import Law
-from kinpde.models.potentials import AnyPotential
+from kinpde.models.potentials import Potential
+from kinpde.models.terms import keys_of, terms_from
+from kinpde.models.terms.base import Term
+from kinpde.models.terms.curvature import Curvature
+from kinpde.models.terms.noise import Noise
+from kinpde.models.terms.torque import Torque
 
-
-class Curvature(NamedTuple):
-    """A turning rate κ that relaxes at the rate `damping`/ε, with the deviation `spread`."""
-
-    damping: float
-    spread: float
+T = TypeVar("T", bound=Term)
 
 
 @dataclass(frozen=True)
@@ -54,12 +55,20 @@ class Collisions(NamedTuple):
     nyquist_rate: float
 
 
-class Alignment(Model):
+if TYPE_CHECKING:
+
+    class _WithTerms(Model):
+        potential: Potential | None
+
+else:
+    _WithTerms = create_model("_WithTerms", __base__=Model, **keys_of("alignment"))
+
+
+class Alignment(_WithTerms):
     """∂t f + ω·∇f = Q(f)/ε, where Q turns headings toward the direction θ̄ of the flux."""
 
     epsilon: NonNegative = 1.0
     radius: Positive | None = None
-    potential: AnyPotential | None = None
 
     components: Literal[2, 3] | None = None
     _axes: int = 0  # of the domain that it is posed on
@@ -74,26 +83,40 @@ class Alignment(Model):
         return self.components or max(2, self._axes)
 
     def pose(self, axes: int) -> None:
-        """Learn the domain's number of axes, and refuse what has no meaning there."""
+        """Learn the domain's number of axes."""
         self._axes = axes
         if self.dimensions < axes:
             raise refuse("model.components", self.components, "must be 3 in a domain of three axes")
-        if self.dimensions == 3:
-            self._check_sphere()
 
-    def _check_sphere(self) -> None:
-        what = "curvature control" if self.curvature else self.name
-        raise refuse("model.name", self.name, f"{what} is a model in the plane")
+    @property
+    def terms(self) -> list[Term]:
+        """The terms of its equation. By default it aligns as Vicsek's does at its temperature."""
+        return [Noise(self.temperature), *terms_from("alignment", self)]
+
+    def term(self, kind: type[T]) -> T | None:
+        """Its term of some kind, if it has one."""
+        return next((term for term in self.terms if isinstance(term, kind)), None)
+
+    @property
+    def law(self) -> Law:
+        """The terms that the collision and the flight take together."""
+        return Law.of(*self.terms, components=self.dimensions)
+
+    def uses(self) -> Iterator[Use]:
+        yield from super().uses()
+        for term in self.terms:
+            yield from term.uses()
+        if not self.curvature:
+            yield Use("a torque on the heading", "model.name", self.name)
+        if self.dimensions == 3:
+            yield Use("three components", "model.components", 3)
+        if not self.epsilon:
+            yield Use("the limit ε = 0", "model.epsilon", 0)
 
     @property
     def temperature(self) -> float:
         """T of the von Mises law exp(cos θ / T) that is, or is nearest to, the equilibrium."""
         raise NotImplementedError
-
-    @property
-    def is_von_mises(self) -> bool:
-        """Whether the torque is a sine, so that the equilibrium is exactly that law."""
-        return True
 
     @property
     def alignment_time(self) -> float:
@@ -103,12 +126,17 @@ class Alignment(Model):
     @property
     def curvature(self) -> Curvature | None:
         """None if the torque acts on the heading itself."""
-        return None
+        return self.term(Curvature)
 
     @property
-    def law(self) -> Law | None:
-        """None unless the model departs from a fixed turning rule at unit speed."""
-        return None
+    def has_own_matrices(self) -> bool:
+        """Whether only `collisions` describes its Q, since that is no law's."""
+        return bool(self.curvature or self.term(Torque))
+
+    @property
+    def has_von_mises_equilibrium(self) -> bool:
+        """Whether the equilibrium is exactly exp(cos θ / `temperature`), at any density."""
+        return self.law.turns_as_vicsek and not self.term(Torque)
 
     def collisions(self, calculus: AngularCalculus) -> Collisions:
         """Q as matrices."""

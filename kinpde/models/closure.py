@@ -17,17 +17,15 @@ from typing import NamedTuple
 import numpy as np
 
 from kinpde.coefficients.sphere_gci import generator_bands, raising
-from kinpde.core.formula import names_in
-from kinpde.errors import refuse
 from kinpde.models.equilibria import greatest_order, tail_ratio
-from kinpde.models.law import CROWD, FORMULA_KEYS, Law
+from kinpde.models.law import Law
 
 _STEP = 2e-5  # of a central difference, relative to the density
 _MOST_MODES = 2000
 _COLDEST = (10 / _MOST_MODES) ** 2  # the σ/rate that they resolve, which ψ needs on the sphere
 
 
-class Terms(NamedTuple):
+class LawValues(NamedTuple):
     """A law's formulas over some densities, and whether the equilibrium there has any order."""
 
     rate: np.ndarray
@@ -46,34 +44,18 @@ class Closure(NamedTuple):
     mobility: np.ndarray
 
 
-def refuse_without_closure(law: Law) -> None:
-    """Name the key for which the limit ε → 0 is not such a system."""
-    ending = "has no macroscopic system in density and direction; use the solver kinetic"
-    if law.fold != 1:
-        raise refuse("model.symmetry", "nematic", ending)
-    if law.spin:
-        raise refuse("model.spin", law.spin, ending)
-    if not law.rate:
-        raise refuse("model.rate", 0.0, ending)
-    for key in FORMULA_KEYS:
-        if names := sorted(names_in(getattr(law, key)) - CROWD):
-            raise refuse(
-                f"model.{key}", str(getattr(law, key)), f"depends on {names[0]}, so it {ending}"
-            )
-
-
-def terms_at_rest(law: Law, densities: np.ndarray) -> Terms:
+def values_at_rest(law: Law, densities: np.ndarray) -> LawValues:
     """The law's formulas in its most ordered equilibrium at each density."""
     flux = densities * greatest_order(law, {"density": densities})
     variables = {"density": densities, "flux": flux}
-    values = (law.value(key, variables, np.zeros((), bool)) for key in FORMULA_KEYS)
+    values = (coefficient.where_defined(variables) for coefficient in law.coefficients.values())
     rate, sigma, speed = (np.broadcast_to(value, densities.shape) for value in values)
-    return Terms(rate, sigma, speed, flux > 0)
+    return LawValues(rate, sigma, speed, flux > 0)
 
 
 def closure(law: Law, densities: np.ndarray) -> Closure:
     """Derivatives in ρ are central differences along the branch of equilibria."""
-    terms = terms_at_rest(law, np.outer(densities, [1 - _STEP, 1, 1 + _STEP]))
+    terms = values_at_rest(law, np.outer(densities, [1 - _STEP, 1, 1 + _STEP]))
     table = np.full((len(Closure._fields), len(densities)), np.nan)
     ordered = terms.ordered.all(axis=1)
     stencils = np.stack([terms.rate, terms.sigma, terms.speed], axis=1)[ordered]

@@ -4,15 +4,14 @@ Their order m = |J|/ρ solves m = P(rate, σ, tumble), with the rate and σ take
 """
 
 import math
-from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from kinpde.coefficients.vicsek_gci import mean_cosine
-from kinpde.core.formula import changes_in_time
-from kinpde.models.law import CROWD, Law
+from kinpde.core.variables import CROWD, Variables
+from kinpde.models.law import Law
 
 _ORDERS = np.r_[np.geomspace(1e-7, 1 / 64, 12, endpoint=False), np.linspace(1 / 64, 1, 64)]
 _DEEPEST_FRACTION = 400
@@ -45,14 +44,15 @@ def tail_ratio(pull: np.ndarray, decay: np.ndarray) -> np.ndarray:
     return 2 * pull / (decay + np.hypot(decay, 2 * pull))
 
 
-def excess(law: Law, variables: Mapping[str, Any], order: np.ndarray) -> np.ndarray:
+def excess(law: Law, variables: Variables, order: np.ndarray) -> np.ndarray:
     """P − m. Where a formula is out of its range there is no equilibrium, and this is −m."""
-    trial, nowhere = {**variables, "flux": order * variables["density"]}, np.zeros((), bool)
-    rate, sigma = (law.value(key, trial, nowhere) for key in ("rate", "sigma"))
+    trial = {**variables, "flux": order * variables["density"]}
+    rate = law.rate.where_defined(trial)
+    sigma = law.sigma.where_defined(trial)
     return order_of(law, rate * ((sigma > 0) | (law.tumble > 0)), sigma) - order
 
 
-def root(law: Law, variables: Mapping[str, Any], low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def root(law: Law, variables: Variables, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """The root of `excess` between two orders at which its signs differ."""
     from scipy.optimize.elementwise import find_root
 
@@ -65,14 +65,14 @@ def root(law: Law, variables: Mapping[str, Any], low: np.ndarray, high: np.ndarr
     return find_root(signed, (low, high), args=arrays, tolerances={"xrtol": 1e-14}).x
 
 
-def greatest_order(law: Law, variables: Mapping[str, Any]) -> np.ndarray:
+def greatest_order(law: Law, variables: Variables) -> np.ndarray:
     """The most ordered equilibrium at each density and place, or 0 where there is none."""
     shape = np.broadcast_shapes(
         *(np.shape(variables[n]) for n in {"density", *law.turning_names} - {"flux"})
     )
     if "flux" not in law.turning_names:
         return np.broadcast_to(excess(law, variables, np.zeros(())), shape)
-    if changes_in_time(law.rate, law.sigma) or math.prod(shape) > _CURVE_POINTS:
+    if law.rate.changes or law.sigma.changes or math.prod(shape) > _CURVE_POINTS:
         return _greatest_order(law, variables, shape)
     # An inflow asks for the same orders in every step.
     names = sorted({"density", *law.turning_names} - {"flux"})
@@ -86,7 +86,7 @@ def _remembered(law: Law, names: tuple[str, ...], columns: tuple[bytes, ...]) ->
     return _greatest_order(law, variables, variables["density"].shape)
 
 
-def _greatest_order(law: Law, variables: Mapping[str, Any], shape: tuple[int, ...]) -> np.ndarray:
+def _greatest_order(law: Law, variables: Variables, shape: tuple[int, ...]) -> np.ndarray:
     if not law.turning_names <= CROWD:
         return _search(law, variables, shape)
     unique, places = np.unique(variables["density"], return_inverse=True)
@@ -104,7 +104,7 @@ def _of_densities(law: Law, rising: np.ndarray) -> np.ndarray:
     return orders
 
 
-def _search(law: Law, variables: Mapping[str, Any], shape: tuple[int, ...]) -> np.ndarray:
+def _search(law: Law, variables: Variables, shape: tuple[int, ...]) -> np.ndarray:
     """Find the last of `_ORDERS` that is below an equilibrium, and then that equilibrium."""
     needed = {name: variables[name] for name in {"density", *law.turning_names} - {"flux", "t"}}
     flat = {name: np.broadcast_to(values, shape).ravel() for name, values in needed.items()}
@@ -146,21 +146,21 @@ def concentration_of(order: np.ndarray, sphere: bool = False) -> np.ndarray:
     return kappa
 
 
-def equilibrium_concentration(law: Law, variables: Mapping[str, Any]) -> np.ndarray:
+def equilibrium_concentration(law: Law, variables: Variables) -> np.ndarray:
     """κ of the headings exp(κ cos p(θ − θ̄)) that an `angle` stands for.
 
     With tumbling that is the nearest such law. Agents that never align take the rate 1 here.
     """
     if not law.rate:
-        sigma = law.value("sigma", {**variables, "flux": variables["density"]}, np.zeros((), bool))
+        sigma = law.sigma.where_defined({**variables, "flux": variables["density"]})
         return 1 / np.maximum(law.fold * sigma + law.tumble, 0.05)
     if law.is_constant and not law.tumble:
-        return np.asarray(law.value("rate", {}) / (law.fold * law.value("sigma", {})))
+        return np.asarray(law.rate.at({}) / (law.fold * law.sigma.at({})))
     order = greatest_order(law, variables)
     return np.where(order > 0, concentration_of(order, law.components == 3), 0.0)
 
 
-def equilibrium_crowd(law: Law, variables: Mapping[str, Any]) -> tuple[np.ndarray, dict[str, Any]]:
+def equilibrium_crowd(law: Law, variables: Variables) -> tuple[np.ndarray, dict[str, Any]]:
     """The concentration at a `density`, and the variables with that equilibrium's `flux`."""
     kappa = equilibrium_concentration(law, variables)
     flux = variables["density"] * mean_cosine(kappa, law.components == 3)

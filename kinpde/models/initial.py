@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from kinpde.core.formula import AXES, formula_in
+from kinpde.core.formula import formula_in
 from kinpde.core.section import (
     Fraction,
     NonNegative,
@@ -13,6 +13,7 @@ from kinpde.core.section import (
     Real,
     Section,
 )
+from kinpde.core.variables import AXES
 
 _MODERATE = Field(le=1e100)  # Solvers square the momentum.
 

@@ -7,8 +7,10 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from kinpde.core.formula import AXES, changes_in_time, evaluate, formula_in, names_in
+from kinpde.core.coefficient import Coefficient
+from kinpde.core.formula import formula_in
 from kinpde.core.section import NonNegative, Positive, Real, Section
+from kinpde.core.variables import AXES
 from kinpde.domain.box import Domain, with_cells
 from kinpde.errors import NoticeText
 
@@ -58,18 +60,21 @@ class FormulaPotential(Potential):
     value: Annotated[Any, formula_in(*AXES, "t")]
 
     @property
+    def coefficient(self) -> Coefficient:
+        """V."""
+        return Coefficient("model.potential.value", self.value)
+
+    @property
     def changes(self) -> bool:
-        return changes_in_time(self.value)
+        return self.coefficient.changes
 
     def _at(self, points: np.ndarray, time: float) -> np.ndarray:
         variables = dict(zip(AXES, points, strict=False)) | {"t": time}
-        return np.broadcast_to(
-            evaluate("model.potential.value", self.value, variables), points.shape[1:]
-        )
+        return np.broadcast_to(self.coefficient.at(variables), points.shape[1:])
 
     def force(self, points: np.ndarray, domain: Domain, time: float) -> np.ndarray:
         force = np.zeros(points.shape)
-        for axis in (axis for axis in range(len(points)) if AXES[axis] in names_in(self.value)):
+        for axis in (axis for axis in range(len(points)) if AXES[axis] in self.coefficient.names):
             step, low, high = 1e-6 * domain.sides[axis], points.copy(), points.copy()
             low[axis] = np.maximum(points[axis] - step, domain.lower[axis])
             high[axis] = np.minimum(points[axis] + step, domain.upper[axis])

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Annotated, Self
 
 from pydantic import Field, model_validator
 
-from kinpde.core.formula import AXES, codes_in
+from kinpde.core.formula import codes_in
 from kinpde.core.section import Count, Positive, PositiveCount, Real, Section, dumped
+from kinpde.core.variables import AXES
 from kinpde.domain.box import Domain
 from kinpde.errors import InputError, refuse
 from kinpde.models.alignment import Alignment
@@ -83,10 +84,6 @@ class Problem(Section):
         domain, initial = self.domain, self.initial
         if isinstance(self.model, Alignment):
             self.model.pose(domain.ndim)
-            if domain.walls and self.components == 3:
-                raise InputError(
-                    "domain.walls: curved walls are offered only with model.components = 2"
-                )
         for key, vector in self._vectors().items():
             if len(vector) != domain.ndim:
                 raise refuse(key, vector, f"needs one entry for each of {domain.ndim} axes")

@@ -1,6 +1,7 @@
 """Alignment by curvature control: persistent turning walkers."""
 
 import math
+from dataclasses import astuple
 from typing import ClassVar, Literal, Self
 
 import numpy as np
@@ -9,7 +10,9 @@ from pydantic import model_validator
 from kinpde.coefficients.ptwa_gci import ptwa
 from kinpde.coefficients.vicsek_gci import Coefficients
 from kinpde.core.section import Positive, Section
-from kinpde.models.alignment import Alignment, AngularCalculus, Collisions, Curvature
+from kinpde.models.alignment import Alignment, AngularCalculus, Collisions
+from kinpde.models.terms.base import Term
+from kinpde.models.terms.curvature import Curvature
 
 
 class Dimensional(Section):
@@ -62,14 +65,19 @@ class Ptwa(Alignment):
         return Curvature(lam, alpha / math.sqrt(lam))
 
     @property
+    def terms(self) -> list[Term]:
+        return [*super().terms, self.curvature]
+
+    @property
     def alignment_time(self) -> float:
         """The shortest of the times of damping, of swinging and of free turning."""
-        lam, spread = self.curvature
-        return self.epsilon / max(lam, math.sqrt(lam), spread)
+        lam = self.curvature.damping
+        return self.epsilon / max(lam, math.sqrt(lam), self.curvature.spread)
 
     def collisions(self, calculus: AngularCalculus) -> Collisions:
         """Q f = −κ ∂θ f + λ sin(θ − θ̄) ∂κ f + λ ∂κ(κ f) + α² ∂κ² f."""
-        (lam, spread), modes, degrees = self.curvature, calculus.modes, calculus.degrees
+        lam, spread = astuple(self.curvature)
+        modes, degrees = astuple(calculus)
         raising = np.diag(np.sqrt(np.arange(1.0, degrees)), -1)
         damping = np.kron(np.diag(lam * np.arange(degrees)), np.eye(2 * modes - 1))
         free = -spread * np.kron(raising + raising.T, calculus.derivative) - damping

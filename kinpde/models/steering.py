@@ -8,6 +8,8 @@ from kinpde.coefficients.torque_gci import torque_coefficients
 from kinpde.coefficients.vicsek_gci import Coefficients
 from kinpde.core.section import Positive
 from kinpde.models.alignment import Alignment, AngularCalculus, Collisions
+from kinpde.models.terms.base import Term
+from kinpde.models.terms.torque import Torque
 
 
 class Steering(Alignment):
@@ -22,8 +24,8 @@ class Steering(Alignment):
         raise NotImplementedError
 
     @property
-    def is_von_mises(self) -> bool:
-        return False
+    def terms(self) -> list[Term]:
+        return [*super().terms, Torque(self.name, self.torque, self.sigma)]
 
     @property
     def temperature(self) -> float:

@@ -6,12 +6,13 @@ to a partner, r = |d|, and w is the partner's velocity.
 """
 
 import math
+from collections.abc import Iterator
 from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
 from kinpde.core.section import Fraction, NonNegative, Positive, PositiveFraction, Real, Section
-from kinpde.models.base import Model
+from kinpde.models.base import Model, Use
 from kinpde.models.leaders import Leaders
 
 
@@ -117,6 +118,23 @@ class Swarm(Model):
         if self.noise and not (self.motsch_tadmor or self.pair_rate):
             raise ValueError(f"noise = {self.noise} scales with an alignment term; there is none")
         return self
+
+    def uses(self) -> Iterator[Use]:
+        yield from super().uses()
+        if self.topological_mass:
+            yield Use("topological partners", "model.topological_mass", self.topological_mass)
+        else:
+            yield Use("all others as partners", "model.topological_mass is missing", None)
+        if not self.leaders:
+            return
+        yield Use("leaders of a swarm", "model.leaders", None)
+        kind = getattr(self.leaders.switching, "kind", None)
+        if kind == "target":
+            yield Use("switching by a target", "model.leaders.switching.kind", kind)
+        if kind == "density":
+            yield Use("leaders that see the whole swarm", "model.leaders.switching.kind", kind)
+        if strength := self.leaders.centre_strength:
+            yield Use("leaders that see the whole swarm", "model.leaders.centre_strength", strength)
 
     @property
     def pair_rate(self) -> float:

@@ -2,89 +2,74 @@
 
 import math
 from dataclasses import replace
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import create_model, model_validator
 
 from kinpde.coefficients.vicsek_gci import Coefficients, gci_modes, vicsek
-from kinpde.core.formula import formula_in
-from kinpde.core.section import NonNegative, Real
+from kinpde.core.coefficient import Coefficient
 from kinpde.errors import refuse
 from kinpde.models.closure import closure
-from kinpde.models.law import VARIABLES, Law
 from kinpde.models.steering import Steering
+from kinpde.models.terms import keys_of, terms_from
+from kinpde.models.terms.base import Term
 
-_Term = Annotated[Any, formula_in(*VARIABLES, lowest=0)]
+if TYPE_CHECKING:
+    _WithTerms = Steering
+else:
+    _WithTerms = create_model("_WithTerms", __base__=Steering, **keys_of("vicsek"))
 
 
-class Vicsek(Steering):
+class Vicsek(_WithTerms):
     """dx = speed ω dt, dω = P(rate Ω dt/ε − ∇V dt + √(2σ/ε) dB), with P the projection across ω.
 
     Ω is the direction of the neighbours' flux. Gamba, Haack and Motsch, "Spectral method for a
-    kinetic swarming model", (2.1) and (2.10), have rate = speed = 1. `Law` has the other terms.
+    kinetic swarming model", (2.1) and (2.10), have rate = speed = 1.
+    Its other keys are those of its terms.
     """
 
     name: Literal["vicsek"] = "vicsek"
-    sigma: _Term
-    rate: _Term = 1.0
-    speed: _Term = 1.0
-    symmetry: Literal["polar", "nematic"] = "polar"
-    spin: Real = 0.0
-    tumble: NonNegative = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if not self.sigma and self.rate and not self.tumble:
-            reason = "should be greater than 0, unless agents tumble or the rate is 0"
-            raise refuse("model.sigma", self.sigma, reason)
-        if self.spin and not self.epsilon:
-            raise refuse("model.spin", self.spin, "is infinitely fast at model.epsilon = 0")
+        law = self.law
+        if law.rate and not (law.sigma or law.tumble):
+            raise law.sigma.refusal(
+                "should be greater than 0, unless agents tumble or the rate is 0"
+            )
+        if law.spin and not self.epsilon:
+            raise refuse("model.spin", law.spin, "is infinitely fast at model.epsilon = 0")
         return self
 
-    def _check_sphere(self) -> None:
-        if self.spin:
-            raise refuse("model.spin", self.spin, "has no axis to turn about on the sphere")
-        if self.symmetry != "polar":
-            raise refuse("model.symmetry", self.symmetry, "is offered only with two components")
-
     @property
-    def terms(self) -> Law:
-        """The law, also if it is the plain one."""
-        fold = 1 + (self.symmetry == "nematic")
-        return Law(self.sigma, self.rate, self.speed, fold, self.spin, self.tumble, self.dimensions)
-
-    @property
-    def law(self) -> Law | None:
-        plain = self.terms.turns_as_vicsek and self.rate == self.speed == 1
-        return None if plain else self.terms
+    def terms(self) -> list[Term]:
+        return [*terms_from("vicsek", self), *terms_from("alignment", self)]
 
     def torque(self, offset: np.ndarray) -> np.ndarray:
-        return self.rate * np.sin(self.terms.fold * offset)
-
-    @property
-    def is_von_mises(self) -> bool:
-        return self.terms.turns_as_vicsek
+        law = self.law
+        return law.rate.at({}) * np.sin(law.fold * offset)
 
     @property
     def temperature(self) -> float:
         """Where the crowd decides it, this is a nominal 1."""
-        law = self.terms
-        if not (law.is_constant and self.rate):
+        law = self.law
+        if not (law.rate.constant and law.is_constant):
             return 1.0
-        return (self.sigma + self.tumble / law.fold**2) / self.rate
+        return (self.sigma + law.tumble / law.fold**2) / law.rate.constant
 
     @property
     def alignment_time(self) -> float:
         """Where the crowd decides it, the solver measures it."""
-        known = isinstance(self.rate, float) and self.rate
-        return self.epsilon / (self.terms.fold * self.rate) if known else math.inf
+        law = self.law
+        return self.epsilon / (law.fold * law.rate.constant) if law.rate.constant else math.inf
 
     def coefficients(self) -> Coefficients:
         """At unit speed, for a law of numbers."""
-        if self.is_von_mises:
+        law = self.law
+        if law.turns_as_vicsek:
             return vicsek(self.temperature, self.dimensions)
-        own = closure(replace(self.terms, speed=1.0), np.ones(1))
+        own = closure(replace(law, speed=Coefficient(law.speed.key, 1.0)), np.ones(1))
         return Coefficients(own.c1.item(), own.c2.item(), own.pressure.item())
 
     def gci_series(self, modes: int) -> np.ndarray:

@@ -12,11 +12,15 @@ OPEN, PERIODIC, REFLECT = range(3)
 
 
 class Box(NamedTuple):
-    """Per axis: the lower end, the length, and OPEN, PERIODIC or REFLECT."""
+    """Per axis: the lower end, the length, and OPEN, PERIODIC or REFLECT.
+
+    A mirror also changes the sign in the `odd_row` of a flock's planes, unless that is 0.
+    """
 
     lower: np.ndarray
     sides: np.ndarray
     kinds: np.ndarray
+    odd_row: int = 0
 
 
 def box_of(domain: Domain, dimensions: int = 0, width: float = 1.0) -> Box:

@@ -197,12 +197,10 @@ class ParticleState(State):
             count += stride * np.count_nonzero(walled)
         if count := self.ranks.sum(count):
             share = min(1.0, count / self.ranks.sum(len(position)))
-            yield (
-                NoticeText(
-                    "mass_balance",
-                    f"the mass is out of balance by {-share:.2g} of itself, since agents lie "
-                    "beyond a wall or a side; move them only in an operator or through sim.state",
-                )
+            yield NoticeText(
+                "mass_balance",
+                f"the mass is out of balance by {-share:.2g} of itself, since agents lie "
+                "beyond a wall or a side; move them only in an operator or through sim.state",
             )
 
     def by_identity(self, values: np.ndarray) -> Variable:

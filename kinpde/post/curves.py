@@ -153,7 +153,7 @@ def c2(result: Result, frame: int) -> Curve:
 
 def von_mises(result: Result, frame: int) -> Curve:
     """The equilibrium that `distribution` tends to."""
-    if not ((model := _alignment_model(result)) and model.is_von_mises):
+    if not ((model := _alignment_model(result)) and model.has_von_mises_equilibrium):
         return None
     theta = np.linspace(-math.pi, math.pi, 400, endpoint=False)
     law = np.exp((np.cos(theta) - 1) / model.temperature)

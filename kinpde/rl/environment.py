@@ -57,10 +57,10 @@ class LeaderEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         """One step of the model. `info` holds `polarisation` and, once known, `time_to_order`."""
-        action, operator = np.asarray(action, dtype=float), self._simulation._solver.operators[0]
+        action = np.asarray(action, dtype=float)
         if action.shape != self.action_space.shape or not np.isfinite(action).all():
             raise InputError(f"the action must be {self.action_space.shape} finite numbers")
-        assert isinstance(operator, DiscreteStep)
+        operator = self._simulation._solver.operator(DiscreteStep)
         operator.steering = self._max_turn * np.clip(action, -1, 1)
         self._simulation.step()
         observation, info = self._observe()

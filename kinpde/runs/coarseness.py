@@ -2,34 +2,32 @@
 
 from collections.abc import Iterator
 from functools import lru_cache, partial
-from typing import Any, NamedTuple, TypeGuard
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from kinpde.core.formula import Formula, bound, evaluate, is_function, names_in
+from kinpde.core.coefficient import Coefficient
 from kinpde.core.intervals import Interval
 from kinpde.core.state import State
+from kinpde.core.variables import CROWD
 from kinpde.domain.box import Domain, DomainKey
 from kinpde.domain.detail import detail_of
 from kinpde.domain.probe import situations, window_of
 from kinpde.errors import NoticeText
 from kinpde.models.initial import Formulas
-from kinpde.models.law import CROWD, FORMULA_KEYS
-from kinpde.models.potentials import FormulaPotential, WallPotential
+from kinpde.models.potentials import WallPotential
 from kinpde.models.problem import Problem
 from kinpde.particles.flocks.landscape import finest_grid
 from kinpde.schemes import Recipe
 
 _MASS_ERROR = 0.05
-_ANYWHERE = np.zeros((), bool)  # Between the centres, a formula may be undefined.
 _REMEDY = "raise domain.cells"
 
 
 class _Landscape(NamedTuple):
     """A formula in place, or its derivative `along` an axis."""
 
-    what: str
-    formula: Formula
+    formula: Coefficient
     along: str = ""
 
 
@@ -42,10 +40,9 @@ class Coarseness:
     def __init__(self, problem: Problem, recipe: Recipe, state: State, blank: bool) -> None:
         self._state = state
         domain = problem.domain
-        self._landscapes = _law_landscapes(problem)
+        self._landscapes = list(_landscapes(problem, recipe.level))
         self._notices: list[NoticeText] = []
         if recipe.level != "particle":
-            self._landscapes += _force_landscapes(problem)
             self._notices += _wall_notices(problem)
             self._notices += () if blank else _start_notices(problem)
         elif getattr(recipe, "dt", None):
@@ -62,7 +59,8 @@ class Coarseness:
             names = landscape.formula.names
             for window in _windows_until(time if "t" in names else 0.0):
                 if _is_too_fine(landscape, self._key, window, peak if names & CROWD else 1.0):
-                    notices.append(_too_fine(landscape.what))
+                    force = "the force of " if landscape.along else ""
+                    notices.append(_too_fine(force + landscape.formula.key.removesuffix(".value")))
         return notices
 
 
@@ -70,7 +68,7 @@ class Coarseness:
 def _is_too_fine(
     landscape: _Landscape, key: DomainKey, window: tuple[float, float], peak: float
 ) -> bool:
-    _, formula, along = landscape
+    formula, along = landscape
     for situation in situations(formula, key.domain, window, peak, along):
         values = partial(_values, formula, situation, along)
         bounds = partial(_bounds, formula, situation, along)
@@ -87,22 +85,15 @@ def _windows_until(time: float) -> Iterator[tuple[float, float]]:
         yield window
 
 
-def _law_landscapes(problem: Problem) -> list[_Landscape]:
-    law = getattr(problem.model, "law", None)
-    values = {key: getattr(law, key) for key in FORMULA_KEYS if law}
-    return [
-        _Landscape(f"model.{key}", value)
-        for key, value in values.items()
-        if _is_text(value) and value.names & {*problem.domain.axes}
-    ]
-
-
-def _force_landscapes(problem: Problem) -> list[_Landscape]:
-    potential = getattr(problem.model, "potential", None)
-    if not (isinstance(potential, FormulaPotential) and _is_text(potential.value)):
-        return []
-    axes = [name for name in problem.domain.axes if name in names_in(potential.value)]
-    return [_Landscape("the force of model.potential", potential.value, name) for name in axes]
+def _landscapes(problem: Problem, level: str) -> Iterator[_Landscape]:
+    """A Python function may hold data on the cells, so it is asked for no other points."""
+    for term in getattr(problem.model, "terms", ()):
+        for formula in term.coefficients:
+            axes = [] if formula.is_function else sorted(formula.names & {*problem.domain.axes})
+            if term.role != "potential" and axes:
+                yield _Landscape(formula)
+            elif level != "particle":
+                yield from (_Landscape(formula, along) for along in axes)
 
 
 def _wall_notices(problem: Problem) -> Iterator[NoticeText]:
@@ -114,13 +105,13 @@ def _wall_notices(problem: Problem) -> Iterator[NoticeText]:
 def _start_notices(problem: Problem) -> Iterator[NoticeText]:
     """Of the initial formulas."""
     for key in ("density", "f", "angle", "elevation", "concentration"):
-        formula = getattr(problem.initial, key) if isinstance(problem.initial, Formulas) else None
-        if not _is_text(formula) or "v" in formula.names:
-            continue
-        yield from _formula_notices(key, formula, problem.domain)
+        value = getattr(problem.initial, key) if isinstance(problem.initial, Formulas) else None
+        formula = Coefficient(f"initial.{key}", value or 0.0)
+        if not (formula.is_function or "v" in formula.names):
+            yield from _formula_notices(key, formula, problem.domain)
 
 
-def _formula_notices(key: str, formula: Formula, domain: Domain) -> Iterator[NoticeText]:
+def _formula_notices(key: str, formula: Coefficient, domain: Domain) -> Iterator[NoticeText]:
     plain = partial(_values, formula, {}, "")
     if key == "angle":
         details = [
@@ -141,11 +132,6 @@ def _formula_notices(key: str, formula: Formula, domain: Domain) -> Iterator[Not
             yield _too_fine(f"initial.{key}")
 
 
-def _is_text(value: Any) -> TypeGuard[Formula]:
-    """A Python function may hold data on the cells, so it is asked for no other points."""
-    return isinstance(value, Formula) and not is_function(value)
-
-
 def _too_fine(what: str) -> NoticeText:
     return NoticeText(
         "fine_detail", f"{what} has a peak or a dip that is narrower than a cell; {_REMEDY}"
@@ -153,19 +139,19 @@ def _too_fine(what: str) -> NoticeText:
 
 
 def _values(
-    formula: Formula, situation: dict[str, Any], along: str, places: dict[str, np.ndarray]
+    formula: Coefficient, situation: dict[str, Any], along: str, places: dict[str, np.ndarray]
 ) -> np.ndarray:
-    return evaluate("", formula, places | situation, where=_ANYWHERE, along=along)
+    return formula.where_defined(places | situation, along)
 
 
 def _bounds(
-    formula: Formula, situation: dict[str, Any], along: str, boxes: dict[str, Interval]
+    formula: Coefficient, situation: dict[str, Any], along: str, boxes: dict[str, Interval]
 ) -> Interval:
-    found = bound(formula, boxes | situation, along)
+    found = formula.bounds(boxes | situation, along)
     assert found is not None
     return found
 
 
-def _density_of(f: Formula, places: dict[str, np.ndarray]) -> Any:
+def _density_of(f: Coefficient, places: dict[str, np.ndarray]) -> Any:
     """Up to a factor, and roughly: the centres and the finer points share these angles."""
     return sum(_values(f, {"theta": angle}, "", places) for angle in np.arange(16) * np.pi / 8)

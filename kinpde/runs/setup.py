@@ -17,11 +17,12 @@ from kinpde.compute.ranks import SERIAL, Ranks, even_ends
 from kinpde.core.code import Code
 from kinpde.core.own_operator import OwnOperator
 from kinpde.core.splitting import Solver
-from kinpde.errors import InputError, blaming, refuse
+from kinpde.errors import blaming, refuse
 from kinpde.initial.equilibrium import under_law
 from kinpde.initial.readers.table import Report
 from kinpde.initial.sources import digest_of, load_start
 from kinpde.initial.start import Fields, Sample, Start
+from kinpde.models.base import Use
 from kinpde.models.initial import File, Function
 from kinpde.runs.coarseness import Coarseness
 from kinpde.runs.own_code import OwnCode
@@ -147,7 +148,8 @@ class Setup:
             if getattr(recipe, "dt", None) and solver.limits:
                 solver.limits = [given := GivenStep(solver.limits)]
                 solver.checks.append(given.checks)
-            solver.join([OwnOperator(own) for own in self.own.operators])
+            others = [*recipe.other_terms(problem), *self.own.operators]
+            solver.join([OwnOperator(operator) for operator in others])
             if not blank:
                 solver.begin(0.0)
                 solver.state.disturb()
@@ -156,8 +158,8 @@ class Setup:
 
     def _check_resources(self) -> None:
         recipe, size = self.run.recipe, self.ranks.size
-        if self.own.pair_force and not recipe.takes_pair_force:
-            raise InputError("pair_force needs one of the particle solvers of the model swarm")
+        if self.own.pair_force:
+            recipe.require(self.run.problem, Use("a pair force in Python", "pair_force", None))
         for _, _, side in self.run.problem.domain.each_side():
             if isinstance(code := getattr(side, "code", None), Code):
                 code.required()

@@ -11,16 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kinpde.core.formula import Value, bound, evaluate, names_in
+from kinpde.core.coefficient import Coefficient, names_in
 from kinpde.core.intervals import Interval
 from kinpde.core.splitting import StepLimit
 from kinpde.core.state import State
+from kinpde.core.variables import CROWD
 from kinpde.domain.box import Domain, with_cells
 from kinpde.domain.patches import mean_density
 from kinpde.domain.probe import tiles
 from kinpde.errors import NoticeText
 from kinpde.models.alignment import Alignment
-from kinpde.models.law import CROWD
 from kinpde.models.potentials import FormulaPotential
 from kinpde.models.problem import Problem
 
@@ -52,7 +52,7 @@ class Probe:
 
     def __init__(
         self,
-        value: Value,
+        value: Coefficient,
         domain: Domain,
         names: frozenset[str],
         along: str = "",
@@ -78,7 +78,7 @@ class Probe:
         crowd = {"density": density, "flux": density * _SHARES[4, : self._count]}
         # The rows are the whole step, its start and its end.
         times = Interval([[time], [time], [time + dt]], [[time + dt], [time], [time + dt]])
-        found = bound(self._value, self._places | crowd | {"t": times}, self._along)
+        found = self._value.bounds(self._places | crowd | {"t": times}, self._along)
         if found is None or found.low.shape not in ((), *self._shapes()):
             return self._sampled(time + dt * _MOMENTS, crowd)
         found = found.broadcast_to((3, self._count))
@@ -100,7 +100,7 @@ class Probe:
         return Variation(np.abs(values).max(axis=0), np.ptp(values, axis=0))
 
     def _at(self, variables: dict[str, Any]) -> np.ndarray:
-        value = partial(evaluate, "", self._value, where=np.zeros((), bool))
+        value = self._value.where_defined
         found = value(variables)
         if self._along:
             shift = 1e-4 * self._sides[self._along]
@@ -118,10 +118,10 @@ def _is_followed(variation: Variation, dt: float, unit: float) -> bool:
     return bool(np.all(dt * variation.change <= allowed))
 
 
-class Term:
-    """Values that act together, as the rate, the noise and the tumbling do."""
+class Watch:
+    """Coefficients that act together, as the rate, the noise and the tumbling do."""
 
-    def __init__(self, values: Sequence[Value], domain: Domain, unit: float, along: str = ""):
+    def __init__(self, values: Sequence[Coefficient], domain: Domain, unit: float, along: str = ""):
         names = names_in(*values)
         self.feels_crowd = bool(names & CROWD)
         self._probes = [Probe(value, domain, names, along) for value in values]
@@ -135,7 +135,7 @@ class Term:
         return _is_followed(Variation(np.asarray(size), np.asarray(change)), dt, self._unit)
 
 
-class InflowTerm:
+class InflowWatch:
     """The mass that enters, against what the box holds or is about to."""
 
     feels_crowd = True
@@ -147,7 +147,7 @@ class InflowTerm:
         self._length = _INFLOW_CELLS * domain.spacing[axis]
         self._expected: dict[int, float] = {}
         fixed = {domain.axes[axis]: (domain.upper if high else domain.lower)[axis]}
-        probes = [Probe(value, domain, side._names, fixed=fixed) for value in side._values]
+        probes = [Probe(value, domain, side._names, fixed=fixed) for value in side._coefficients]
         self._density, *self._angles = probes
 
     def follows(self, time: float, dt: float, mean: float, peak: float) -> bool:
@@ -193,23 +193,22 @@ class GivenStep:
         return self._notices
 
 
-def _terms(model: Alignment, domain: Domain) -> list[Term | InflowTerm]:
-    terms: list[Term | InflowTerm] = []
-    if law := model.law:
-        if "t" in law.turning_names:
-            # A jump in a stiff law is located no more closely than the flight needs.
-            unit = max(model.epsilon, 1e-3 * min(domain.spacing, default=1.0))
-            terms.append(Term([law.rate, law.sigma, law.tumble], domain, unit))
-        if "t" in names_in(law.speed) and domain.ndim:
-            terms.append(Term([law.speed], domain, min(domain.spacing)))
+def _watches(model: Alignment, domain: Domain) -> list[Watch | InflowWatch]:
+    """One for each role in which some term depends on the time, and for each such inflow."""
+    cell = min(domain.spacing, default=math.inf)
+    # A jump in a stiff law is located no more closely than the flight needs.
+    turning = max(model.epsilon, 1e-3 * min(domain.spacing, default=1.0))
+    units = {"turning": turning, "flight": cell, "potential": 1.0, "source": 1.0}
+    watches: list[Watch | InflowWatch] = []
+    for role, unit in units.items():
+        together = [each for term in model.terms if term.role == role for each in term.coefficients]
+        names = names_in(*together)
+        axes = sorted(names & {*domain.axes}) if role == "potential" else [""]
+        watches += [Watch(together, domain, unit, along) for along in axes if "t" in names]
     for axis, high, side in domain.each_side():
         if "t" in side._names:
-            terms.append(InflowTerm(domain, axis, high))
-    if isinstance(model.potential, FormulaPotential):
-        names = names_in(model.potential.value)
-        for name in sorted(names & {*domain.axes}) if "t" in names else ():
-            terms.append(Term([model.potential.value], domain, 1.0, along=name))
-    return terms
+            watches.append(InflowWatch(domain, axis, high))
+    return watches
 
 
 def step_limits(problem: Problem, state: State) -> list[StepLimit]:
@@ -223,17 +222,19 @@ def step_limits(problem: Problem, state: State) -> list[StepLimit]:
         points = np.array(with_cells(domain, 4096).points())
         force = partial(model.potential.force, points, domain)
         limits.append(lambda time, dt: _LARGEST_TURN / (np.abs(force(time)).max() or 1e-300))
-    if terms := _terms(model, domain):
-        limits.append(partial(_longest_step, terms, state))
+    if watches := _watches(model, domain):
+        limits.append(partial(_longest_step, watches, state))
     return limits
 
 
-def _longest_step(terms: list[Term | InflowTerm], state: State, time: float, dt: float) -> float:
-    feels_crowd = any(term.feels_crowd for term in terms)
+def _longest_step(
+    watches: list[Watch | InflowWatch], state: State, time: float, dt: float
+) -> float:
+    feels_crowd = any(watch.feels_crowd for watch in watches)
     mean, peak = state.density_scales() if feels_crowd else (1.0, 1.0)
     for halvings in range(_MOST_HALVINGS):
         step = dt / 2**halvings
         is_round_off = step < 1e-13 * time
-        if is_round_off or all(term.follows(time, step, mean, peak) for term in terms):
+        if is_round_off or all(watch.follows(time, step, mean, peak) for watch in watches):
             break
     return step if halvings else math.inf

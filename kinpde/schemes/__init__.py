@@ -8,22 +8,24 @@ and checking cases stays quick.
 from __future__ import annotations
 
 import pkgutil
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from kinpde.core.section import Section
-from kinpde.domain.boundaries import kinds
 from kinpde.domain.boundaries.base import Boundary
 from kinpde.errors import InputError, NoticeText, refuse, suggest
-from kinpde.models.base import models
+from kinpde.models.base import Use
+from kinpde.schemes import support
 
 if TYPE_CHECKING:
     from kinpde.compute.ranks import Ranks
-    from kinpde.core.splitting import Solver
+    from kinpde.core.splitting import Operator, Solver
     from kinpde.initial.start import Start
     from kinpde.models.problem import Problem
+    from kinpde.models.terms.base import Term
 
 _DEFAULT_METHODS = {"kinetic": "spectral", "macro": "relaxation", "particle": "alignment"}
 
@@ -51,32 +53,33 @@ class Recipe(Section):
     level: str
     method: str
 
-    family: ClassVar[str]  # of models
-    only: ClassVar[str] = ""  # the one model, if the method is about that model
-    dimensions: ClassVar[tuple[int, ...]]
-    boundaries: ClassVar[tuple[str, ...]] = ("periodic", "outflow", "reflect")
-    alternative: ClassVar[str] = ""  # for several ranks, if this method cannot use them
+    scheme: ClassVar[str]  # its column of the support table
+    built_in: ClassVar[tuple[type[Term], ...]] = ()  # the terms that `build` consumes
     evolves: ClassVar[bool] = True
-    takes_pair_force: ClassVar[bool] = False
-    takes_any_boundary: ClassVar[bool] = False  # that has a meaning at this level
-    takes_walls: ClassVar[bool] = False
     adjustable: ClassVar[tuple[str, ...]] = ("dt",)  # keys that may change while it runs
+
+    @property
+    def column(self) -> tuple[str, str]:
+        """Its scheme in the support table, and the setting that selects it."""
+        return self.scheme, f"solver.method = {self.method!r}"
+
+    def uses(self) -> Iterator[Use]:
+        """The rows of the support table that its own keys need."""
+        yield from ()
+
+    def all_uses(self, problem: Problem) -> list[Use]:
+        """Those, and the problem's."""
+        return [*problem.model.uses(), *support.domain_uses(problem.domain), *self.uses()]
+
+    def require(self, problem: Problem, *others: Use) -> None:
+        """Refuse a problem that the support table lacks, alone or with some other uses."""
+        scheme, selected_by = self.column
+        support.require(scheme, [*self.all_uses(problem), *others], selected_by)
 
     def check(self, problem: Problem) -> None:
         """Refuse a problem that this recipe cannot solve. Subclasses add their own limits."""
-        domain = problem.domain
-        names = [name for name, kind in models().items() if kind.family == self.family]
-        if problem.model.name not in (names := [self.only] if self.only else names[::-1]):
-            fits = " and ".join(names)
-            raise refuse(
-                "model.name", problem.model.name, f"does not fit this solver, which is for {fits}"
-            )
-        if domain.ndim not in self.dimensions:
-            allowed = " or ".join(map(str, self.dimensions))
-            raise refuse("domain.cells", domain.cells, f"this solver takes {allowed} axes")
-        if domain.walls and not self.takes_walls:
-            raise InputError("domain.walls: this solver takes no curved walls")
-        for _, _, side in domain.each_side():
+        self.require(problem)
+        for _, _, side in problem.domain.each_side():
             self._check_side(side, problem)
         if self.evolves != (problem.time is not None):
             raise InputError(
@@ -87,24 +90,28 @@ class Recipe(Section):
                 self.check_time(f"time.{key}", value, problem)
 
     def _check_side(self, side: Boundary, problem: Problem) -> None:
-        def takes(kind: Boundary) -> bool:
-            general = self.takes_any_boundary and not kind.rule and kind.serves(self.level)
-            return general or kind.name in self.boundaries
-
-        if not (takes(side) or (self.takes_any_boundary and hasattr(side, "code"))):
-            allowed = [name for name, kind in kinds().items() if takes(object.__new__(kind))]
-            reason = f"this solver takes {', '.join(allowed)}"
-            if self.takes_any_boundary and not side.name:
-                method = "crossed" if self.level == "particle" else "ghosts"
-                reason = f"{type(side).__name__} needs the method {method} for this solver"
+        """A user's side that a stored case only names is judged when it is given again."""
+        if not (side.serves(self.level) or hasattr(side, "code")):
+            method = "crossed" if self.level == "particle" else "ghosts"
+            reason = f"{type(side).__name__} needs the method {method} for this solver"
             raise refuse("domain.boundary", problem.domain.boundary, reason)
 
     def check_ranks(self, problem: Problem, size: int) -> None:
         """Refuse a count of ranks, above one, that this solver cannot use."""
-        raise InputError(
-            f"this solver is not distributed, so it cannot use {size} MPI ranks{self.alternative}. "
-            "Run it without mpiexec, or spread many such runs over ranks with kinpde.sweep"
-        )
+        self.require(problem, Use("several ranks", f"{size} MPI ranks", None))
+
+    def other_terms(self, problem: Problem) -> list[Operator]:
+        """The operators of the terms that act, but that `build` does not consume."""
+        operators = []
+        for term in problem.model.terms:
+            use = next(term.uses(), None)
+            if use is None or isinstance(term, self.built_in):
+                continue
+            if not (operator := term.operator()):
+                reason = f"nothing in {self.column[1]} consumes the term {type(term).__name__}"
+                raise refuse(use.key, use.value, reason)
+            operators.append(operator)
+        return operators
 
     def check_time(self, key: str, time: float, problem: Problem) -> None:
         """Refuse a time that this solver cannot land on."""

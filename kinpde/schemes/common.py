@@ -14,12 +14,19 @@ from kinpde.compute.ranks import world
 from kinpde.core.section import Positive, PositiveCount, PositiveFraction
 from kinpde.core.splitting import Operator, Solver, Splitting
 from kinpde.errors import InputError, refuse
+from kinpde.models.law import LAW_TERMS
 from kinpde.models.problem import Problem
+from kinpde.models.terms.curvature import Curvature
+from kinpde.models.terms.potential import Confinement
+from kinpde.models.terms.torque import Torque
 from kinpde.schemes import Inputs, Recipe
 
 if TYPE_CHECKING:
     from kinpde.grid.state import GridState
     from kinpde.particles.state import ParticleState
+
+# The terms that all three scales build into their steps
+ALIGNMENT_TERMS = (*LAW_TERMS, Confinement, Curvature, Torque)
 
 
 class GridRecipe(Recipe):
@@ -30,8 +37,8 @@ class GridRecipe(Recipe):
     splitting: Splitting = "strang"
 
     adjustable: ClassVar[tuple[str, ...]] = (
-"cfl", "dt", "splitting", "order", "flux", "c1", "c2", "pressure", "transport", "nonlocal"
-)  # fmt: skip
+        "cfl", "dt", "splitting", "order", "flux", "c1", "c2", "pressure", "transport", "nonlocal"
+    )  # fmt: skip
 
     @property
     def safety(self) -> float:
@@ -48,8 +55,8 @@ class GridRecipe(Recipe):
         return super().idle_keys(inputs) | idle
 
     def check_ranks(self, problem: Problem, size: int) -> None:
-        if not (cells := problem.domain.cells):
-            return super().check_ranks(problem, size)
+        super().check_ranks(problem, size)
+        cells = problem.domain.cells
         if (most := most_ranks(cells, size)) < size:
             reason = f"cannot be cut into {size} blocks of two cells or more; use {most} ranks"
             raise refuse("domain.cells", cells, reason)

@@ -2,21 +2,19 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 from typing import Any, ClassVar, Literal
 
 from kinpde.compute.blocks import most_ranks
 from kinpde.core.section import Positive
-from kinpde.core.splitting import Solver
-from kinpde.errors import InputError, NoticeText, refuse
+from kinpde.core.splitting import Check, Solver
+from kinpde.errors import NoticeText, refuse
 from kinpde.models.alignment import Alignment
 from kinpde.models.discrete import DiscreteVicsek
 from kinpde.models.problem import Problem
-from kinpde.models.steering import Steering
+from kinpde.models.terms.potential import PotentialTurn
 from kinpde.schemes import Inputs
-from kinpde.schemes.common import ParticleRecipe, check_radius
+from kinpde.schemes.common import ALIGNMENT_TERMS, ParticleRecipe, check_radius
 
-_DEFAULT_STEP = 0.1  # alignment times
 _STRIP_RADII = 10
 _NEARLY_EMPTY = 0.1  # of the density that flows in
 
@@ -32,10 +30,8 @@ class Aligning(ParticleRecipe):
     dt: Positive | None = None
     strip_width: Positive | None = None
 
-    family: ClassVar[str] = "alignment"
-    dimensions: ClassVar[tuple[int, ...]] = (0, 1, 2, 3)
-    takes_any_boundary: ClassVar[bool] = True
-    takes_walls: ClassVar[bool] = True
+    scheme: ClassVar[str] = "particles"
+    built_in = ALIGNMENT_TERMS
 
     def pinned(self, problem: Problem) -> dict[str, Any]:
         return {"strip_width": self._width(problem)} if _on_a_strip(problem) else {}
@@ -53,13 +49,7 @@ class Aligning(ParticleRecipe):
         super().check(problem)
         model, domain = problem.model, problem.domain
         assert isinstance(model, Alignment)
-        if domain.walls and any(not side.name for _, _, side in domain.each_side()):
-            raise InputError(
-                "domain.walls: particles take them only beside kinpde's own boundaries"
-            )
-        if not model.epsilon:
-            raise refuse("model.epsilon", 0, "particles have no such limit; use kinetic or macro")
-        if domain.ndim and (not model.law or model.law.needs_neighbours):
+        if domain.ndim and model.law.needs_neighbours:
             radius = check_radius(model.radius, problem)
             if _on_a_strip(problem) and self._width(problem) < 2 * radius:
                 raise refuse("solver.strip_width", self.strip_width, "must be at least two radii")
@@ -78,8 +68,7 @@ class Aligning(ParticleRecipe):
 
         model, domain = problem.model, problem.domain
         assert isinstance(model, Alignment)
-        if not domain.ndim:
-            return super().check_ranks(problem, size)
+        super().check_ranks(problem, size)
         if (
             model.radius
             and (most := most_ranks(room_in_radii(domain.sides, model.radius), size)) < size
@@ -92,19 +81,14 @@ class Aligning(ParticleRecipe):
         from kinpde.initial.start import Fields, Sample
         from kinpde.initial.to_particles import flock_sample, reservoirs
         from kinpde.particles.box import box_of
-        from kinpde.particles.flocks import alignment
-        from kinpde.particles.flocks.few_neighbours import check_neighbours
-        from kinpde.particles.flocks.landscape import Landscape
-        from kinpde.particles.flocks.law_state import LawFlock
-        from kinpde.particles.flocks.laws import COARSE_STEP, FollowLaw, coarse_step
+        from kinpde.particles.flocks.aligning import AligningFlock
         from kinpde.particles.flocks.open_ends import OpenEnds
-        from kinpde.particles.flocks.state import Flock
+        from kinpde.particles.flocks.turning import Turning
 
         problem = inputs.problem
         model, domain = problem.model, problem.domain
         assert isinstance(model, Alignment)
-        law = model.law
-        radius = model.radius if domain.ndim and (not law or law.needs_neighbours) else None
+        radius = model.radius if domain.ndim and model.law.needs_neighbours else None
         box = box_of(domain, model.dimensions, self._width(problem))
         feeds: dict[tuple[int, int], Any] = {
             (axis, int(high)): InflowFeed(problem, box, axis, high, side)
@@ -115,45 +99,24 @@ class Aligning(ParticleRecipe):
         if feeds and isinstance(start, Fields) and not start.density.any():
             start, empty = replace(start, density=start.density + 1), True
         planes, mass = flock_sample(start, problem, box, self.particles, inputs.ranks)
-        state = (LawFlock if law else Flock)(
-            domain, box, radius, planes, mass, problem.seed, inputs.ranks
-        )
+        state = AligningFlock(problem, box, radius, planes, mass, inputs.ranks)
         if feeds and not isinstance(start, Sample):
             # In a box that is yet to fill, `particles` is how many it will hold.
             entering = max(feed.peak_density(problem.frames()[-1]) for feed in feeds.values())
             full = entering * math.prod(domain.sides)
             if empty or mass < _NEARLY_EMPTY * full:
                 state.thin_out(full or mass, mass * (not empty))
-        solver = Solver(state, [], "strang", checks=[state.check_balance])
         self.count_crossings(state, problem)
-        # By default a step also resolves strong noise, and crosses at most half a neighbourhood.
-        fine = min(_DEFAULT_STEP * model.alignment_time, (radius or math.inf) / 2)
-        if law and isinstance(state, LawFlock):
-            state.take_law(law, radius)
-            crowds = [feed.crowd for feed in feeds.values()]
-            follow = FollowLaw(state, model.epsilon, radius, self.dt, crowds)
-            solver.limits.append(Landscape(law, domain, state))
-            solver.operators, solver.begin, fine = [follow], follow.measure, math.inf
-            solver.checks.append(follow.checks)
-            if state.feels_crowd:
-                solver.checks.append(partial(check_neighbours, state))
-        elif model.curvature:
-            solver.operators = [alignment.Turn(model), alignment.ControlCurvature(model)]
-        else:
-            assert isinstance(model, Steering)
-            align = alignment.Align if model.is_von_mises else alignment.FollowTorque
-            solver.operators = [alignment.AngularNoise(model), align(model)]
-            fine = min(fine, model.epsilon / model.sigma / 4)
+        turning = Turning(model, state, self.dt, [feed.crowd for feed in feeds.values()])
+        *operators, mover = turning.operators
+        if model.potential:
+            operators.append(PotentialTurn(model.potential))
         if state.has_open_sides:
             beyond = reservoirs(inputs.start, problem, box)
-            solver.operators[-1] = OpenEnds(solver.operators[-1], state, beyond, feeds, bool(law))
-        if model.potential:
-            solver.operators.insert(-1, alignment.FollowPotential(model.potential))
-            fine = min(fine, 0.5 / (model.potential.steepest(domain) or 1e-300))
-        if self.dt and self.dt > COARSE_STEP * fine:
-            solver.checks.append(lambda: [coarse_step(fine)])
-        solver.dt = self.dt or fine
-        return solver
+            mover = OpenEnds(mover, state, beyond, feeds, turning.enters_obliquely)
+        checks: list[Check] = [state.check_balance, turning.checks]
+        operators.append(mover)
+        return Solver(state, operators, "strang", turning.dt, checks, turning.begin, turning.limits)
 
 
 class Discrete(ParticleRecipe):
@@ -161,13 +124,7 @@ class Discrete(ParticleRecipe):
 
     method: Literal["discrete"] = "discrete"
 
-    family: ClassVar[str] = "discrete"
-    alternative: ClassVar[str] = (
-        ": leaders choose their followers one after another. The model vicsek is distributed"
-    )
-    dimensions: ClassVar[tuple[int, ...]] = (2,)
-    boundaries: ClassVar[tuple[str, ...]] = ("periodic", "reflect", "diffuse")
-    takes_walls: ClassVar[bool] = True
+    scheme: ClassVar[str] = "discrete"
 
     def check(self, problem: Problem) -> None:
         super().check(problem)

@@ -8,6 +8,7 @@ from kinpde.core.section import Positive, PositiveCount
 from kinpde.core.splitting import Solver
 from kinpde.models.ptwa import Ptwa
 from kinpde.schemes import Inputs, Recipe
+from kinpde.schemes.common import ALIGNMENT_TERMS
 
 _Values = Annotated[list[Positive], Field(min_length=1)]
 
@@ -22,9 +23,8 @@ class Gci(Recipe):
     lams: _Values = [1.0]
     alphas: _Values = [1.0]
 
-    family: ClassVar[str] = "alignment"
-    only: ClassVar[str] = "ptwa"
-    dimensions: ClassVar[tuple[int, ...]] = (0,)
+    scheme: ClassVar[str] = "gci"
+    built_in = ALIGNMENT_TERMS
     evolves: ClassVar[bool] = False
 
     def build(self, inputs: Inputs) -> Solver:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
@@ -11,12 +12,15 @@ from pydantic import Field
 from kinpde.coefficients.vicsek_gci import Coefficients
 from kinpde.core.section import Positive, PositiveCount, Real
 from kinpde.core.splitting import Operator, Solver
-from kinpde.errors import InputError, NoticeText, refuse
+from kinpde.errors import InputError
 from kinpde.models.alignment import Alignment
-from kinpde.models.closure import closure, refuse_without_closure
+from kinpde.models.base import Use
+from kinpde.models.closure import closure
 from kinpde.models.problem import Problem
+from kinpde.models.terms.potential import PotentialTurn
+from kinpde.models.terms.torque import Torque
 from kinpde.schemes import Inputs, Recipe
-from kinpde.schemes.common import GridRecipe
+from kinpde.schemes.common import ALIGNMENT_TERMS, GridRecipe
 
 if TYPE_CHECKING:
     from kinpde.grid.macro.state import MacroState, Medium
@@ -34,26 +38,18 @@ class _Macro(GridRecipe):
     c2: Real | None = None
     pressure: Positive | None = None
 
-    family: ClassVar[str] = "alignment"
-    dimensions: ClassVar[tuple[int, ...]] = (1, 2, 3)
-    takes_any_boundary: ClassVar[bool] = True
+    built_in = ALIGNMENT_TERMS
     values_per_cell: ClassVar[int]
+
+    def uses(self) -> Iterator[Use]:
+        for key in ("c1", "c2", "pressure"):
+            if (value := getattr(self, key)) is not None:
+                yield Use("given coefficients", f"solver.{key}", value)
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
         assert isinstance(problem.model, Alignment)
-        if law := problem.model.law:
-            refuse_without_closure(law)
-        for number, wall in enumerate(problem.domain.walls or ()):
-            if wall.kind == "diffuse":
-                reason = "the macroscopic system slips along any wall; use reflect, or kinetic"
-                raise refuse(f"domain.walls.{number}.kind", wall.kind, reason)
-        for key in ("c1", "c2", "pressure") if law and law.names else ():
-            if getattr(self, key) is not None:
-                raise refuse(
-                    f"solver.{key}", getattr(self, key), "this law has its own at each density"
-                )
-        self.require_memory(problem, 100 if law and law.names else self.values_per_cell)
+        self.require_memory(problem, 100 if problem.model.law.names else self.values_per_cell)
 
     def coefficients(self, model: Alignment) -> Coefficients:
         """At unit speed, for a model in which they do not depend on the density."""
@@ -67,15 +63,15 @@ class _Macro(GridRecipe):
         from kinpde.grid.macro.state import Medium
 
         law = model.law
-        if law and law.names:
+        if law.names:
             return Medium(law=law)
         c = self.coefficients(model)
         mobility = c.c2 + (model.dimensions - 1) * c.pressure
-        if law and law.tumble:
+        if law.tumble:
             mobility = closure(law, np.ones(1)).mobility.item()
-        return Medium(c, float(law.speed) if law else 1.0, mobility)
+        return Medium(c, float(law.speed.at({})), mobility)
 
-    def scheme(self, state: MacroState, model: Alignment) -> Operator:
+    def operator(self, state: MacroState, model: Alignment) -> Operator:
         raise NotImplementedError
 
     def shock_check(self, model: Alignment) -> tuple[float, str] | None:
@@ -88,19 +84,19 @@ class _Macro(GridRecipe):
 
     def build(self, inputs: Inputs) -> Solver:
         from kinpde.grid.macro.shocks import strong_shocks, unsettled_collisions
-        from kinpde.grid.macro.state import ExternalForce, MacroState
+        from kinpde.grid.macro.state import MacroState
         from kinpde.initial.to_grid import density_and_heading
 
         model, domain = inputs.problem.model, inputs.problem.domain
         assert isinstance(model, Alignment)
         start = density_and_heading(inputs.start, domain, model.dimensions, inputs.block)
         state = MacroState(domain, self._medium(model), *start, inputs.ranks)
-        force: list[Operator] = [ExternalForce(state, model.potential)] if model.potential else []
-        solver = self.assemble(state, [*force, self.scheme(state, model)])
+        force: list[Operator] = [PotentialTurn(model.potential)] if model.potential else []
+        solver = self.assemble(state, [*force, self.operator(state, model)])
         solver.begin = lambda time: state.require_valid()
         solver.checks.append(partial(unsettled_collisions, state, *self.spike_check()))
-        if doubt := self.shock_check(model):
-            solver.checks.append(partial(strong_shocks, state, *doubt))
+        if limit := self.shock_check(model):
+            solver.checks.append(partial(strong_shocks, state, *limit))
         return solver
 
 
@@ -110,8 +106,8 @@ class Relaxation(_Macro):
     method: Literal["relaxation"] = "relaxation"
     flux: Literal["half_range", "hlle", "roe"] = "half_range"
 
+    scheme: ClassVar[str] = "macro"
     values_per_cell: ClassVar[int] = 16
-    takes_walls: ClassVar[bool] = True
 
     def identity(self) -> dict[str, Any]:
         """HLLE was the default of release 1.0.0, whose checkpoints must stay valid."""
@@ -128,7 +124,7 @@ class Relaxation(_Macro):
             return _STRONG_TURN, "leave out solver.c1, c2 and pressure, which have no kinetic flux"
         if model.dimensions == 3:
             return _STRONG_TURN, "use kinetic at epsilon = 0, as the sphere has no kinetic flux"
-        if not (model.is_von_mises or model.law):
+        if model.term(Torque):
             return _STRONG_TURN, "use kinetic at epsilon = 0"
         if self.flux != "half_range":
             return _STRONG_TURN, 'set solver.flux = "half_range", or use kinetic at epsilon = 0'
@@ -140,7 +136,7 @@ class Relaxation(_Macro):
         # At epsilon = 0 the kinetic scheme can hold a crowd in one cell as well.
         return True, "use the solver kinetic, with model.epsilon at least as large as a cell"
 
-    def scheme(self, state: MacroState, model: Alignment) -> Operator:
+    def operator(self, state: MacroState, model: Alignment) -> Operator:
         from kinpde.grid.macro.moments import HalfRangeMoments
         from kinpde.grid.macro.relaxation import RelaxationScheme
 
@@ -159,17 +155,13 @@ class PathConservative(_Macro):
 
     method: Literal["path"] = "path"
 
+    scheme: ClassVar[str] = "macro_path"
     values_per_cell: ClassVar[int] = 60
-
-    def check(self, problem: Problem) -> None:
-        super().check(problem)
-        if problem.components == 3:
-            raise refuse("model.components", 3, "paths in the angle need two; use the solver macro")
 
     def shock_check(self, model: Alignment) -> tuple[float, str] | None:
         return _WEAK_TURN, "use the solver macro"
 
-    def scheme(self, state: MacroState, model: Alignment) -> Operator:
+    def operator(self, state: MacroState, model: Alignment) -> Operator:
         from kinpde.grid.macro.path import PathScheme
 
         return PathScheme(state, self.order, self.safety)

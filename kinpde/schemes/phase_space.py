@@ -7,7 +7,6 @@ from pydantic import Field
 
 from kinpde.core.section import Positive, PositiveCount
 from kinpde.core.splitting import Operator, Solver
-from kinpde.errors import InputError
 from kinpde.models.problem import Problem
 from kinpde.models.swarm import Swarm
 from kinpde.schemes import Inputs
@@ -24,20 +23,15 @@ class PhaseSpace(GridRecipe):
     n_velocity: Annotated[PositiveCount, Field(ge=4, multiple_of=2)] = 200
     max_speed: Positive = 5.0
 
-    family: ClassVar[str] = "swarm"
-    dimensions: ClassVar[tuple[int, ...]] = (1,)
-    boundaries: ClassVar[tuple[str, ...]] = ("unbounded", "periodic", "reflect")
+    scheme: ClassVar[str] = "mean_field_grid"
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
-        for key in ("topological_mass", "leaders"):
-            if getattr(problem.model, key):
-                raise InputError(f"model.{key} does not fit the grid; use a particle solver")
         self.require_memory(problem, 4 * self.n_velocity)
 
     def build(self, inputs: Inputs) -> Solver:
         from kinpde.grid.phase_space import Drift, PhaseState, stencil_offsets
-        from kinpde.grid.transport import Transport
+        from kinpde.grid.transport.operator import Transport
         from kinpde.initial.to_phase_space import phase_density
         from kinpde.particles.box import box_of
         from kinpde.particles.swarms.pairs import tabulate
@@ -58,8 +52,7 @@ class PhaseSpace(GridRecipe):
         ])  # fmt: skip
         operators: list[Operator] = [Drift(state, model, table, self.safety)]
         if not model.frozen:
-            weights = np.full(len(v), state.dv)
-            operators.insert(0, Transport(state, v[:, None], weights, 2, self.safety))
+            operators.insert(0, Transport(state, 2, self.safety))
         solver = self.assemble(state, operators)
         solver.checks.append(state.check_range)
         return solver

@@ -95,7 +95,7 @@ class Bird(_BinaryRecipe):
     method: Literal["bird"] = "bird"
     clock: Literal["constant", "exponential"] = "constant"
 
-    alternative: ClassVar[str] = ": its pairs meet one after another. Use nanbu_symmetric there"
+    scheme: ClassVar[str] = "bird"
 
     def interaction(
         self, state: SwarmState, terms: Terms, near: Neighbourhoods | None
@@ -152,8 +152,7 @@ class TopologicalDirect(SwarmRecipe):
 
     method: Literal["topological_direct"] = "topological_direct"
 
-    boundaries: ClassVar[tuple[str, ...]] = ("unbounded", "reflect")
-    topological: ClassVar[bool] = True
+    scheme: ClassVar[str] = "topological"
     bytes_each: ClassVar[int] = 300
 
     def check(self, problem: Problem) -> None:
@@ -175,8 +174,7 @@ class TopologicalNanbu(_BinaryRecipe):
     method: Literal["topological_nanbu"] = "topological_nanbu"
     subsample: PositiveCount | None = None
 
-    boundaries: ClassVar[tuple[str, ...]] = ("unbounded", "reflect")
-    topological: ClassVar[bool] = True
+    scheme: ClassVar[str] = "topological"
 
     def check(self, problem: Problem) -> None:
         super().check(problem)

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 from kinpde.core.section import Positive
 from kinpde.core.splitting import Operator, Solver
-from kinpde.errors import InputError, refuse
-from kinpde.models.leaders import DensityRates, TargetRates
+from kinpde.errors import refuse
 from kinpde.models.problem import Problem
 from kinpde.models.swarm import Swarm
 from kinpde.schemes import Inputs
@@ -31,52 +30,26 @@ class SwarmRecipe(ParticleRecipe):
 
     dt: Positive | None = None
 
-    family: ClassVar[str] = "swarm"
-    dimensions: ClassVar[tuple[int, ...]] = (1, 2, 3)
-    boundaries: ClassVar[tuple[str, ...]] = ("unbounded", "periodic", "reflect", "diffuse")
-    takes_walls: ClassVar[bool] = True
-    takes_pair_force: ClassVar[bool] = True
-    topological: ClassVar[bool] = False
+    scheme: ClassVar[str] = "pairs"
     bytes_each: ClassVar[int] = 120
+
+    @property
+    def topological(self) -> bool:
+        """Whether agents meet only their nearest neighbours."""
+        return self.scheme == "topological"
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
         model = swarm_of(problem)
-        if problem.domain.ndim != 2 and "diffuse" in str(problem.domain.boundary):
-            raise refuse(
-                "domain.boundary",
-                problem.domain.boundary,
-                "a swarm takes diffuse only in the plane",
-            )
         if self.particles < 2:
             raise refuse("solver.particles", self.particles, "an interaction needs at least two")
-        if self.topological and not model.topological_mass:
-            raise InputError("model.topological_mass is missing, and this solver needs it")
-        if model.topological_mass and not self.topological:
-            reason = "needs the solver topological_direct or topological_nanbu"
-            raise refuse("model.topological_mass", model.topological_mass, reason)
         dt = self.dt or model.epsilon
         if model.leaders and (switching := model.leaders.switching):
             key, rate = switching.fastest
             if rate * dt > 1:
                 reason = f"rate × Δt must not exceed 1, and Δt = {dt:g}"
                 raise refuse(f"model.leaders.switching.{key}", rate, reason)
-            if isinstance(switching, TargetRates) and not self.topological:
-                raise refuse("model.leaders.switching.kind", "target", "needs a topological solver")
-        leaders = model.leaders
-        global_terms = leaders and (
-            leaders.centre_strength or isinstance(leaders.switching, DensityRates)
-        )
-        if global_terms and "periodic" in problem.domain.boundary:
-            reason = (
-                "the leaders' centre of mass and concentrations do not wrap round periodic sides"
-            )
-            raise refuse("domain.boundary", problem.domain.boundary, reason)
         self.check_step(model)
-
-    def check_ranks(self, problem: Problem, size: int) -> None:
-        if self.alternative:
-            super().check_ranks(problem, size)
 
     def check_step(self, model: Swarm) -> None:
         """Refuse a step in which a velocity would pass its partners'."""

@@ -137,7 +137,9 @@ def nonlocal_flux() -> Iterator[Measurement]:
         changes | {"solver.dt": 0.02},
         lambda x, y: (1.0, 1e-4 * np.cos(k * y)),
     )
-    built.solver.operators = [KineticStep(None, False)]  # the collision alone
+    step = built.solver.operator(KineticStep)
+    step.flight = None  # the collision alone
+    step.lag_share = 0.0
     before = observe(built)["flux"][0, :, 1]
     built.advance(end)
     modes = np.arange(1, 30)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
-from kinpde.core.formula import Value, names_in
+from kinpde.core.coefficient import Coefficient, names_in
 
 Rule = Literal["wrap", "mirror", "extend", "empty"]
 
@@ -75,14 +75,14 @@ class Boundary:
         raise NotImplementedError
 
     @property
-    def _values(self) -> list[Value]:
+    def _coefficients(self) -> list[Coefficient]:
         """The settings of the `reservoir`: its density, and then its angles."""
         return []
 
     @property
     def _names(self) -> frozenset[str]:
         """The variables that `reservoir` depends on."""
-        return names_in(*self._values)
+        return names_in(*self._coefficients)
 
     @property
     def _crowd_goes_on(self) -> bool:

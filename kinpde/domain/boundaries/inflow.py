@@ -4,8 +4,10 @@ from typing import Annotated, Any, Self
 
 import numpy as np
 
-from kinpde.core.formula import AXES, Value, evaluate, formula_in
+from kinpde.core.coefficient import Coefficient
+from kinpde.core.formula import formula_in
 from kinpde.core.section import Section, dumped, validated
+from kinpde.core.variables import AXES
 from kinpde.domain.boundaries.base import Boundary, GridSide, ParticleSide
 
 
@@ -33,14 +35,16 @@ class Inflow(Boundary):
         return {"kind": self.name, **dumped(self._keys)}
 
     @property
-    def _values(self) -> list[Value]:
-        return [self._keys.density, self._keys.angle, self._keys.elevation or 0.0]
+    def _coefficients(self) -> list[Coefficient]:
+        return [
+            Coefficient("domain.boundary.density", self._keys.density, 0.0),
+            Coefficient("domain.boundary.angle", self._keys.angle),
+            Coefficient("domain.boundary.elevation", self._keys.elevation or 0.0),
+        ]
 
     def reservoir(self, variables: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
         shape = np.broadcast_shapes(*map(np.shape, variables.values()))
-        density = evaluate("domain.boundary.density", self._keys.density, variables, 0)
-        angle = evaluate("domain.boundary.angle", self._keys.angle, variables)
-        lift = evaluate("domain.boundary.elevation", self._keys.elevation or 0.0, variables)
+        density, angle, lift = (coefficient.at(variables) for coefficient in self._coefficients)
         parts = np.cos(lift) * np.cos(angle), np.cos(lift) * np.sin(angle), np.sin(lift)
         heading = np.stack(np.broadcast_arrays(*parts), -1)
         return np.broadcast_to(density, shape), np.broadcast_to(heading, (*shape, 3))

@@ -89,12 +89,10 @@ class Arena:
             for part in shapely.get_parts(shape.difference(thick)):
                 if part.length > 8 * step or (part.area and not part.intersects(thick)):
                     x, y = part.representative_point().coords[0]
-                    yield (
-                        NoticeText(
-                            "thin_wall" if what == "wall" else "thin_gap",
-                            f"a {what} near ({x:.3g}, {y:.3g}) is thinner than a cell, so the grid "
-                            "does not resolve it; raise domain.cells",
-                        )
+                    yield NoticeText(
+                        "thin_wall" if what == "wall" else "thin_gap",
+                        f"a {what} near ({x:.3g}, {y:.3g}) is thinner than a cell, so the grid "
+                        "does not resolve it; raise domain.cells",
                     )
                     break
 

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from kinpde.core.formula import evaluate, formula_in
+from kinpde.core.coefficient import Coefficient
+from kinpde.core.formula import formula_in
 from kinpde.core.section import Positive, Real, Section
 
 if TYPE_CHECKING:
@@ -100,7 +101,7 @@ class FormulaWall(Wall):
         from kinpde.domain.walls.outlines import outline_of
 
         def values(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-            found = evaluate("domain.walls.value", self.value, {"x": x, "y": y})
+            found = Coefficient("domain.walls.value", self.value).at({"x": x, "y": y})
             return np.broadcast_to(found, np.broadcast_shapes(x.shape, y.shape))
 
         # An odd offset keeps round numbers off the samples.

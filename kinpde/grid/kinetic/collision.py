@@ -1,234 +1,65 @@
-"""The collision step of `kinetic`, ∂t f = Q(f)/ε, stable for every ε down to 0.
+"""The collision step of `kinetic`, ∂t f = Q(f)/ε, which is stable for every ε down to 0."""
 
-In each cell: transform to Fourier modes, find the frame θ* of the flux averaged over the step,
-multiply the even and odd blocks in that frame by the matrices of `propagators`, and go back.
-"""
-
-from functools import lru_cache, partial
+from typing import Any, Protocol
 
 import numpy as np
 
-from kinpde.compute import threads
-from kinpde.compute.functions import multiply, scratch
-from kinpde.compute.jit import inline, kernel
-from kinpde.compute.lanes import (
-    WIDTH,
-    Lanes,
-    any_lane,
-    fma,
-    load,
-    splat,
-    store,
-    where,
-)
-from kinpde.grid.kinetic.generators import Generator
-from kinpde.grid.kinetic.propagators import CAYLEY, EXPONENTIAL, UNALIGNED, Propagators, propagators
-from kinpde.grid.velocity.modes import (
-    analyse,
-    fill_phases,
-    folded_transforms,
-    into_frame,
-    mean_direction,
-    out_of_frame,
-    series_root,
-    synthesise,
-)
+from kinpde.grid.kinetic.arrays import Arrays
+from kinpde.grid.kinetic.circle_kernels import LawStep
+from kinpde.grid.kinetic.elimination import Elimination
+from kinpde.grid.kinetic.neighbourhood import NonlocalFrames
+from kinpde.grid.kinetic.propagators import Propagators
+from kinpde.grid.kinetic.shared_matrices import SharedMatrices
+from kinpde.models.alignment import Alignment
 
-# At this Δt/ε a local step is its limit to round-off. A non-local one finds the mean direction
-# from a signal of size ε/Δt, so it needs some digits left.
-STIFFEST = {True: 1e16, False: 1e7}
-# After a turn this small, the linearised one in the matrices finishes the search for θ*.
-_SMALL_TURN = 0.02
+Step = LawStep | Propagators
+OWN_FRAMES = np.empty((0, 0))  # in place of frames, where each cell finds its own
+# At this Δt/ε a local step is its limit to round-off.
+_STIFFEST_LOCAL = 1e16
+# A non-local one finds the mean direction from a signal of size ε/Δt, so it needs some digits left.
+_STIFFEST_NONLOCAL = 1e7
+
+
+class Method(Protocol):
+    """One way to solve the step. It acts on flat arrays, such as f (component, cell)."""
+
+    def over(self, closing: float, opening: float, time: float) -> Any:
+        """The step about `time` that closes the last transport and opens the next."""
+
+    def first_steps(self, opening: float, time: float, will_lag: bool) -> list[Any]:
+        """The steps of a collision that has no lag to close. All ranks call this together."""
+
+    def apply(
+        self, step: Any, f: np.ndarray, frames: np.ndarray, moments: np.ndarray, first: int = 0
+    ) -> None:
+        """Collide in place, and fill `moments`. f begins at the storage cell `first`.
+
+        `frames` (component, cell) holds the unit vector of a non-local θ*, or zeros where there is
+        none. Without rows, each cell finds its own.
+        """
 
 
 class Collision:
-    """Acts on flat arrays: f (component, cell) and, per cell, the Cayley form's share `smoothness`."""
+    """With a `radius`, agents feel the mean over that neighbourhood.
 
-    fold = 1
+    Any law is solved cell by cell. Where all cells share one operator, its matrices are quicker.
+    """
 
-    def __init__(self, generator: Generator, n_theta: int, epsilon: float, local: bool) -> None:
-        self._n_theta, self._epsilon, self._local = n_theta, epsilon, local
-        self.rotated = generator.rotated
-        self._forward, self._backward = folded_transforms(n_theta)
-        self._propagators = lru_cache(maxsize=8)(
-            threads.with_one_blas(partial(propagators, generator, local=local))
-        )
-
-    def over(self, closing: float, opening: float, time: float = 0.0) -> Propagators:
-        """The step that closes the last transport and opens the next by these times."""
-        epsilon = max(self._epsilon, (closing + opening) / STIFFEST[self._local])
-        # Steps that differ by round-off share their matrices.
-        return self._propagators(*(float(f"{time / epsilon:.13g}") for time in (closing, opening)))
-
-    def afresh(self, state: object, opening: float, lagging: bool) -> list[Propagators]:
-        """The steps of a collision that has no lag to close: one exponential."""
-        return [self.over(0.0, opening)]
-
-    def apply(
-        self,
-        step: Propagators,
-        f: np.ndarray,
-        smoothness: np.ndarray,
-        frame: np.ndarray,
-        moments: np.ndarray,
-        first: int = 0,
-    ) -> None:
-        """Collide in place, and fill `moments` (4, cell): ρ, ρ cos θ*, ρ sin θ*, the negative mass.
-
-        `frame` (2, cell) is the unit vector of a non-local θ*, or zero where there is none. With no
-        rows, each cell finds its own.
-        """
-        arguments = (
-            f,
-            self._n_theta,
-            smoothness,
-            frame,
-            self._forward,
-            self._backward,
-            *step,
-            moments,
-        )
-        threads.share(_collide, f.shape[1] // WIDTH, f.size * (2 + len(f) / 32), *arguments)
-
-    def driving_flux(
-        self, step: Propagators, f: np.ndarray, smoothness: np.ndarray, frame: np.ndarray
-    ) -> np.ndarray:
-        """The flux over the step along and across `frame`, and −∂/∂θ* of the latter: (3, cell)."""
-        out = np.empty((3, f.shape[1]))
-        arguments = f, self._n_theta, smoothness, frame, self._forward, step.rows, out
-        threads.share(_driving_flux, f.shape[1] // WIDTH, 1.5 * f.size, *arguments)
-        return out
-
-
-@inline
-def _own_frame(
-    spectrum: np.ndarray, row: np.ndarray, modes: int, cos: Lanes, sin: Lanes, z: np.ndarray
-) -> tuple[Lanes, Lanes]:
-    """θ*, at which the flux over the step, w·b, has no part across the frame."""
-    for k in range(1, modes):
-        store(z, (k, 0, 0), row[k] * load(spectrum, (k & 1, k >> 1, 0)))
-        store(z, (k, 1, 0), row[k] * load(spectrum, (2 + (k & 1), k >> 1, 0)))
-    for q in range(1, len(spectrum) // 4):
-        for k in range(1, modes):
-            part, weight = 4 * q + (k & 1), row[q * modes + k]
-            a, b = load(spectrum, (part, k >> 1, 0)), load(spectrum, (part + 2, k >> 1, 0))
-            if q & 1:  # The odd block holds the cosines of odd degrees.
-                a, b = -b, a
-            store(z, (k, 0, 0), fma(weight, a, load(z, (k, 0, 0))))
-            store(z, (k, 1, 0), fma(weight, b, load(z, (k, 1, 0))))
-    offset = splat(0.0)  # Odd degrees have a mode 0 too.
-    for q in range(1, len(spectrum) // 4, 2):
-        offset = fma(row[q * modes], load(spectrum, (4 * q, 0, 0)), offset)
-    return series_root(z, modes, offset, cos, sin, _SMALL_TURN)
-
-
-@inline
-def _propagate(
-    matrices: np.ndarray, shares: tuple[Lanes, Lanes, Lanes], before: np.ndarray, work: np.ndarray
-) -> None:
-    """work[:2] = Σ_form share · matrix · before. Forms that no lane needs are left out."""
-    first = True
-    for form in range(3):
-        share = shares[form]
-        if not any_lane(share > 0.0):
-            continue
-        for block in range(2):
-            target = work[block if first else 2]
-            multiply(matrices[form, block], before[block], target)
-            if not first or any_lane(share < 1.0):
-                for place in range(work.shape[1]):
-                    value = share * load(target, (place, 0))
-                    if not first:
-                        value += load(work, (block, place, 0))
-                    store(work, (block, place, 0), value)
-        first = False
-
-
-@kernel
-def _collide(
-    start: int,
-    stop: int,
-    f: np.ndarray,
-    n_theta: int,
-    smoothness: np.ndarray,
-    frame: np.ndarray,
-    forward: np.ndarray,
-    backward: np.ndarray,
-    matrices: np.ndarray,
-    rows: np.ndarray,
-    nyquist_factors: np.ndarray,
-    moments: np.ndarray,
-) -> None:
-    degrees, modes = len(f) // n_theta, n_theta // 2
-    quadrant, places = 4 * forward.shape[1], 4 * matrices.shape[2]
-    folded, spectrum = scratch(4, quadrant), scratch(4 * degrees, quadrant)
-    phases, z, nyquist = scratch(modes + modes % 2, 2), scratch(modes + 1, 2), scratch(1, degrees)
-    before, after, row = scratch(2, places), scratch(3, places), rows[EXPONENTIAL, 1]
-    for group in range(start, stop):
-        i = group * WIDTH
-        for q in range(degrees):
-            values = f[q * n_theta : (q + 1) * n_theta]
-            store(nyquist, (0, q, 0), analyse(values, i, forward, folded, spectrum[4 * q :]))
-        density = load(spectrum, (0, 0, 0))
-        if len(frame):
-            x, y = load(frame, (0, i)), load(frame, (1, i))
-            cos, sin, negligible = mean_direction(x, y, splat(1.0))
+    def __init__(self, model: Alignment, arrays: Arrays, radius: float | None) -> None:
+        law = model.law
+        stiffest = _STIFFEST_NONLOCAL if radius else _STIFFEST_LOCAL
+        method: SharedMatrices | Elimination
+        if law.turns_as_vicsek and "flux" not in law.names and arrays.components == 2:
+            method = SharedMatrices(model, arrays, stiffest, local=not radius)
         else:
-            x, y = load(spectrum, (1, 0, 0)), load(spectrum, (3, 0, 0))
-            cos, sin, negligible = mean_direction(x, y, density)
-            cos, sin = _own_frame(spectrum, row, modes, cos, sin, z)
-        cayley = where(negligible, 0.0, load(smoothness, i))
-        unaligned = where(negligible, 1.0, 0.0)
-        fill_phases(cos, sin, phases)
-        into_frame(spectrum, phases, modes, before)
-        _propagate(matrices, (1.0 - cayley - unaligned, cayley, unaligned), before, after)
-        out_of_frame(after, phases, modes, spectrum)
-        damping = cayley * nyquist_factors[CAYLEY] + (1.0 - cayley) * nyquist_factors[UNALIGNED]
-        negative = splat(0.0)
-        for q in range(degrees - 1, -1, -1):  # Degree 0, which holds the mass, comes last.
-            values = f[q * n_theta : (q + 1) * n_theta]
-            highest = damping * (1 / n_theta) * load(nyquist, (0, q, 0))
-            negative = synthesise(spectrum[4 * q :], highest, backward, folded, values, i)
-        weight = 2 * np.pi / n_theta
-        store(moments, (0, i), weight * density)
-        store(moments, (1, i), where(negligible, 0.0, weight * density * cos))
-        store(moments, (2, i), where(negligible, 0.0, weight * density * sin))
-        store(moments, (3, i), -weight * negative)
+            method = Elimination(law, arrays, model.epsilon, stiffest)
+        self.method: Method = method
+        self.nonlocal_frames = NonlocalFrames(method, arrays, radius, law.fold) if radius else None
 
+    def frames(self, step: Step) -> np.ndarray:
+        """The frames of a step on the whole field. All ranks call this together."""
+        return self.nonlocal_frames(step) if self.nonlocal_frames else OWN_FRAMES
 
-@kernel
-def _driving_flux(
-    start: int,
-    stop: int,
-    f: np.ndarray,
-    n_theta: int,
-    smoothness: np.ndarray,
-    frame: np.ndarray,
-    forward: np.ndarray,
-    rows: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    degrees, modes, quadrant = len(f) // n_theta, n_theta // 2, 4 * forward.shape[1]
-    folded, spectrum = scratch(4, quadrant), scratch(4 * degrees, quadrant)
-    phases, blocks = scratch(modes + modes % 2, 2), scratch(2, degrees * modes)
-    for group in range(start, stop):
-        i = group * WIDTH
-        for q in range(degrees):
-            analyse(f[q * n_theta : (q + 1) * n_theta], i, forward, folded, spectrum[4 * q :])
-        fill_phases(load(frame, (0, i)), load(frame, (1, i)), phases)
-        into_frame(spectrum, phases, modes, blocks)
-        cayley = load(smoothness, i)
-        along = across = slope = splat(0.0)
-        for q in range(degrees):
-            for k in range(modes):
-                place = q * modes + k
-                even, odd = load(blocks, (0, place, 0)), load(blocks, (1, place, 0))
-                safe, sharp = rows[EXPONENTIAL, :, place], rows[CAYLEY, :, place]
-                along = fma(fma(cayley, sharp[0] - safe[0], safe[0]), even, along)
-                weight = fma(cayley, sharp[1] - safe[1], safe[1])
-                across = fma(weight, odd, across)
-                slope = fma(weight * (-k if q & 1 else k), even, slope)
-        weight = splat(2 * np.pi / n_theta)
-        store(out, (0, i), weight * along)
-        store(out, (1, i), weight * across)
-        store(out, (2, i), weight * slope)
+    def felt(self, values: np.ndarray) -> np.ndarray:
+        """What agents feel of numbers (*cells) or vectors (component, *cells)."""
+        return self.nonlocal_frames.mean_over(values) if self.nonlocal_frames else values

@@ -13,9 +13,9 @@ import numpy as np
 from kinpde.compute.ranks import Ranks
 from kinpde.errors import NoticeText
 from kinpde.grid.convolution import Convolution
-from kinpde.grid.kinetic.lagging import LaggingState
-from kinpde.grid.kinetic.propagators import EXPONENTIAL
-from kinpde.grid.state import GridState
+from kinpde.grid.kinetic.arrays import DENSITY, ORDER, Arrays, contract
+from kinpde.grid.kinetic.elimination import Elimination
+from kinpde.grid.kinetic.shared_matrices import SharedMatrices
 from kinpde.grid.stencils import ball_stencil, disk_stencil
 from kinpde.grid.velocity.modes import NEGLIGIBLE_FLUX
 
@@ -27,58 +27,56 @@ _MOST_ROUNDS = 40
 _WEAK_COUPLING = 0.25
 
 
-class Neighbourhood:
-    """Means over the disk or the ball about each cell. It reaches through walls."""
-
-    def __init__(self, state: GridState, radius: float) -> None:
-        self._state, field = state, state.field
-        stencil = (ball_stencil if state.components == 3 else disk_stencil)(field.domain, radius)
-        self._one, self._all = (
-            Convolution(field, np.stack([stencil] * n)) for n in (1, state.components)
-        )
-
-    def __call__(self, values: np.ndarray) -> np.ndarray:
-        """K ∗ values, for numbers (*cells) or vectors (component, *cells) on this rank."""
-        values = values if self._state.fraction is None else values * self._state.fraction
-        if values.ndim == self._state.domain.ndim:
-            return self._one(values[None])[0].copy()
-        return self._all(values).copy()
-
-
-class NeighbourhoodFrames:
+class NonlocalFrames:
     """S(x) = ∫ 1(|y − x| < R) J(y) dy: Gamba, Haack and Motsch, (2.6).
 
-    Under a law, the size of S and the mean density in the disk are found along with its direction.
+    If the method `feels_crowd`, the size of S and the mean density in the disk are found along with
+    its direction.
     """
 
-    def __init__(self, state: LaggingState, radius: float) -> None:
-        self._state, self._field = state, state.field
-        self.sum_over = Neighbourhood(state, radius)
-        self._has_law = hasattr(state.collision, "law")
-        self._size = state.components
-        self._frames = np.zeros((self._size + 2 * self._has_law, *state.field.data.shape[1:]))
+    def __init__(
+        self, method: SharedMatrices | Elimination, arrays: Arrays, radius: float, fold: int
+    ) -> None:
+        self._method = method
+        self._arrays = arrays
+        self._field = field = arrays.f
+        self._size = arrays.components
+        self._weights = arrays.space.moment_weights(fold)
+        stencil = (ball_stencil if self._size == 3 else disk_stencil)(field.domain, radius)
+        self._of_numbers = Convolution(field, stencil[None])
+        self._of_vectors = Convolution(field, np.stack([stencil] * self._size))
+        self._frames = np.zeros((self._size + 2 * method.feels_crowd, field.flat.shape[1]))
         self._worst = 0.0
+
+    def mean_over(self, values: np.ndarray) -> np.ndarray:
+        """K ∗ values, for numbers (*cells) or vectors (component, *cells), through walls too."""
+        if self._arrays.fraction is not None:
+            values = values * self._arrays.fraction
+        if values.ndim == self._field.domain.ndim:
+            return self._of_numbers(values[None])[0].copy()
+        return self._of_vectors(values).copy()
 
     def __call__(self, step: Any) -> np.ndarray:
         """Unit vectors (component, storage cell), or zeros where S is negligible."""
-        state, ranks, planes = self._state, self._field.ranks, self._field.inner(self._frames)
-        frame, felt = planes[: self._size], planes[self._size :]
-        moments = state.collision.measure_order if self._has_law else state.measure_moments
-        moments(state.field.flat, state.moment_field.flat)
-        moments = self._field.inner(state.moment_field.data)
-        density, flux = moments[0], moments[1:-1]
+        ranks = self._field.ranks
+        frame, felt = np.split(self._field.inner(self._frames), [self._size])
+        contract(self._field.flat, self._weights, self._arrays.moments.flat)
+        moments = self._field.inner(self._arrays.moments.data)
+        density = moments[DENSITY]
+        flux = moments[ORDER]
         mass = ranks.sum(np.abs(density).sum()) or 1.0
-        weights, total = np.abs(density) / mass, self.sum_over(flux)
+        weights = np.abs(density) / mass
+        total = self.mean_over(flux)
         directed = _length(total) > NEGLIGIBLE_FLUX * np.abs(density)
         frame[...] = directed * total / (_length(total) + 1e-300)
-        if self._has_law:
-            felt[...] = _length(total), np.maximum(self.sum_over(density), 0.0)
+        if isinstance(self._method, SharedMatrices):
+            coupling = self._method.coupling(step)
         else:
-            coupling = 1 - step.rows[EXPONENTIAL, 1] @ state.collision.rotated
+            felt[...] = _length(total), np.maximum(self.mean_over(density), 0.0)
         for _ in range(_MOST_ROUNDS):
             own, along, slope, gain = self._flux_in(frame, step)
-            total, resized = self.sum_over(np.where(directed, own, flux)), 0.0
-            if self._has_law:
+            total, resized = self.mean_over(np.where(directed, own, flux)), 0.0
+            if self._method.feels_crowd:
                 size = ranks.sum(np.array([np.abs(along - slope).sum(), np.abs(along).sum()]))
                 # A direction matters as far as there is order.
                 coupling, weights = size[0] / (size[1] or 1.0), np.abs(along) / mass
@@ -94,7 +92,7 @@ class NeighbourhoodFrames:
             if not error > _TOLERANCE:
                 break
         self._worst = max(self._worst, error)
-        return self._frames.reshape(len(self._frames), -1).copy()
+        return self._frames.copy()
 
     def _resize(self, felt: np.ndarray, found: np.ndarray, gain: np.ndarray) -> float:
         """Move the felt flux toward what it gives rise to. Returns the effect of that on J."""
@@ -102,7 +100,7 @@ class NeighbourhoodFrames:
         change = gap = found - flux
         if max(ranks.gather(np.abs(gain).max())) > _WEAK_COUPLING:
             damped = np.minimum(gain, 0.98)
-            change = _bicgstab(lambda trial: trial - self.sum_over(damped * trial), gap, ranks)
+            change = _bicgstab(lambda trial: trial - self.mean_over(damped * trial), gap, ranks)
             bound = np.maximum(np.abs(gap), np.minimum(0.1 * density, 3 * flux))
             change = np.clip(np.nan_to_num(change), -bound, bound)
         felt[0] = np.clip(flux + change, 0, density)
@@ -111,10 +109,7 @@ class NeighbourhoodFrames:
 
     def _flux_in(self, frame: np.ndarray, step: Any) -> tuple[np.ndarray, ...]:
         """J over the step, its part along the frame, its memory, and its gain from |S|."""
-        state, frames = self._state, self._frames.reshape(len(self._frames), -1)
-        rows = self._field.inner(
-            state.collision.driving_flux(step, state.field.flat, state.smoothness.ravel(), frames)
-        )
+        rows = self._field.inner(self._method.driving_flux(step, self._field.flat, self._frames))
         if self._size == 3:
             return rows[3:], rows[0], rows[1], rows[2]
         return rows[0] * frame + rows[1] * _to_the_left(frame), rows[0], rows[2], rows[-1]
@@ -127,13 +122,13 @@ class NeighbourhoodFrames:
         Treating the neighbours' frames as parallel overstates the stiffness, which damps the turn.
         """
         pull = np.maximum(along - memory, 0.0)
-        size = self.sum_over(pull + memory)
+        size = self.mean_over(pull + memory)
         noise = 1e-13 * max(self._field.ranks.gather(size.max())) + 1e-300  # of the transform
         size = np.maximum(np.maximum(size, _length(total)), noise)
         root = np.sqrt(size)
 
         def stiffness(scaled: np.ndarray) -> np.ndarray:
-            return scaled - root / size * self.sum_over(pull * scaled / root)
+            return scaled - root / size * self.mean_over(pull * scaled / root)
 
         def solve(across: np.ndarray) -> np.ndarray:
             return np.nan_to_num(
@@ -150,12 +145,10 @@ class NeighbourhoodFrames:
     def checks(self) -> Iterator[NoticeText]:
         """A notice if a search has ended far from its root."""
         if self._worst > _DOUBTFUL:
-            yield (
-                NoticeText(
-                    "rough_direction",
-                    f"the non-local mean direction was found only to {self._worst:.1g} radians in "
-                    "some steps; lower solver.dt toward model.epsilon",
-                )
+            yield NoticeText(
+                "rough_direction",
+                f"the non-local mean direction was found only to {self._worst:.1g} radians in "
+                "some steps; lower solver.dt toward model.epsilon",
             )
 
 

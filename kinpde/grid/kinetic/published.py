@@ -17,7 +17,7 @@ from kinpde.compute.lanes import WIDTH, Lanes, any_lane, fma, load, splat, store
 from kinpde.core.splitting import Operator
 from kinpde.grid.kinetic.state import KineticState
 from kinpde.grid.velocity.modes import fill_phases, mean_direction
-from kinpde.models.vicsek import Vicsek
+from kinpde.models.alignment import Alignment
 
 
 def collision_matrix(sigma: float, n_theta: int) -> np.ndarray:
@@ -30,9 +30,11 @@ def collision_matrix(sigma: float, n_theta: int) -> np.ndarray:
 class PublishedCollision(Operator):
     """(3.24) or, if `implicit`, (3.27). Without `projection` they are (3.23) and (3.26)."""
 
-    def __init__(self, model: Vicsek, theta: np.ndarray, implicit: bool, projection: bool) -> None:
+    def __init__(
+        self, model: Alignment, theta: np.ndarray, implicit: bool, projection: bool
+    ) -> None:
         self._model, self._implicit, self._projection = model, implicit, projection
-        self._matrix = collision_matrix(model.sigma, len(theta))
+        self._matrix = collision_matrix(model.temperature, len(theta))
         if not implicit:  # Appendix B: |λ_max| Δt/ε < 1.
             self.max_dt = model.epsilon / np.abs(np.linalg.eigvalsh(self._matrix)).max()
         k = np.arange(len(theta) // 2 + 1)
@@ -41,7 +43,7 @@ class PublishedCollision(Operator):
         self._waves = np.stack([wave(np.outer(k, theta)) for wave in (np.cos, np.sin)], axis=1)
         self._waves = self._waves.reshape(-1, len(theta))
         self._transforms = pack(self._waves / len(theta)), pack(self._waves.T)
-        self._gci = np.r_[0.0, gci_modes(model.sigma, k[1:-1]), 0.0]
+        self._gci = np.r_[0.0, gci_modes(model.temperature, k[1:-1]), 0.0]
         self._increments = lru_cache(maxsize=8)(self._build_increments)
 
     def _build_increments(self, h: float) -> tuple[np.ndarray, np.ndarray]:
@@ -53,7 +55,7 @@ class PublishedCollision(Operator):
         # c_k = a_|k| − i sign(k) b_|k|; the real part of Σ c_k e^(ikθ) is then taken.
         chosen = np.abs(k)[:, None] == np.arange(n // 2 + 1)
         to_complex = np.stack([chosen, -1j * np.sign(k)[:, None] * chosen], axis=2).reshape(n, -1)
-        rate = h * self._model.sigma * np.repeat(np.arange(n // 2 + 1), 2) ** 2
+        rate = h * self._model.temperature * np.repeat(np.arange(n // 2 + 1), 2) ** 2
         rate = rate / (1 + rate) if self._implicit else rate
         diffusion = -(self._waves.T * (np.abs(to_complex).sum(axis=0) * rate)) @ self._waves / n
         return pack((to_complex.conj().T @ change @ to_complex).real), pack(diffusion)
@@ -65,7 +67,7 @@ class PublishedCollision(Operator):
             f.shape[1] // WIDTH,
             15.0 * f.size,
             f,
-            0.5 / self._model.sigma,
+            0.5 / self._model.temperature,
             self._directions,
             *self._transforms,
             *self._increments(float(f"{min(dt / self._model.epsilon, math.exp(50)):.13g}")),

@@ -1,9 +1,7 @@
 """What keeps the kinetic step physical: a sensor for jumps, and a floor under the density.
 
-Both read the moments of the collided cells, with its ghosts: ρ, ρΩ, and the negative mass.
+Both read the moments of the collided cells, with their ghosts: ρ, ρΩ, and the negative mass.
 """
-
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +19,8 @@ from kinpde.compute.lanes import (
     sqrt,
     store,
 )
-from kinpde.grid.field import GHOSTS, Field
+from kinpde.grid.field import GHOSTS
+from kinpde.grid.kinetic.arrays import Arrays
 
 # Fourth differences of ρ and ρΩ, over ρ. Up to the first a cell takes the Cayley form alone, and
 # about the second it takes half of each form.
@@ -29,15 +28,13 @@ _SMOOTH, _ROUGH = 0.01, 0.3
 # Strong shocks take none of that form. It reflects an entering stream into negative values, and
 # clipping those breaks the GCI, which moves the shock. The share is 0 from an excess of 1/√this on.
 _CUT_OFF = 0.1
-# Smoothness returns by this much a step. At once, it would flicker and leave ripples behind a shock.
+# The weight returns by this much a step. At once, it would flicker and leave ripples at a shock.
 _RECOVERY = 0.1
 # Higher Hermite modes of a clipped cell may be this many times its mass.
 _LARGEST_CURVATURE_MODES = 30.0
 
 
-def safeguard(
-    field: Field, moments: Field, space: Any, retained: float, smoothness: np.ndarray
-) -> float:
+def safeguard(arrays: Arrays, retained: float) -> float:
     """Set `smoothness`, and clip f so that the next transport leaves no negative density.
 
     Transport leaves a cell at least the share `retained` of its positive values. So the density
@@ -45,21 +42,15 @@ def safeguard(
     the excess is clipped, since a spectral f is more accurate with its small negative values.
     Returns the density that was moved, summed over this rank's cells.
     """
-    moments.fill_ghosts()
+    field = arrays.f
+    arrays.moments.fill_ghosts()
     steps = field.strides[1:-1] // field.data.shape[2]  # in rows, along the axes across them
-    moved, share = np.zeros(field.rows), retained / 3**field.domain.ndim
-    arguments = (
-        field.data,
-        moments.data,
-        field.lines,
-        steps,
-        field.columns,
-        space.shares,
-        space.weights[0],
-        share,
-        smoothness,
-    )
-    threads.share(_safeguard, field.rows, 5.0 * smoothness.size, *arguments, moved)
+    layout = field.lines, steps, field.columns, arrays.space.shares, arrays.space.weights[0]
+    share = retained / 3**field.domain.ndim
+    smoothness = arrays.smoothness.reshape(field.data.shape[1:])
+    moved = np.zeros(field.rows)
+    arguments = field.data, arrays.moments.data, *layout, share, smoothness, moved
+    threads.share(_safeguard, field.rows, 5.0 * smoothness.size, *arguments)
     return float(moved.sum())
 
 

@@ -1,4 +1,4 @@
-"""The kernels of the collision step on the sphere. The method is that of `law_kernels`.
+"""The kernels of the collision step on the sphere. The method is that of `circle_kernels`.
 
 In the frame of Ω, each order m obeys ε dc_l/dt = ν((l + 1) A_l c_(l−1) − l A_(l+1) c_(l+1)) −
 (σ l (l + 1) + tumble) c_l, with A_l = ⟨Y_l^m, cos θ Y_(l−1)^m⟩. The frame is that in which f* has
@@ -9,6 +9,8 @@ import math
 
 import numpy as np
 
+from kinpde.coefficients.sphere_gci import raising
+from kinpde.compute import threads
 from kinpde.compute.functions import scratch
 from kinpde.compute.jit import inline, kernel, leaf, nested
 from kinpde.compute.lanes import (
@@ -23,7 +25,7 @@ from kinpde.compute.lanes import (
     store,
     where,
 )
-from kinpde.grid.kinetic.law_kernels import (
+from kinpde.grid.kinetic.circle_kernels import (
     FLUX,
     LawStep,
     implicit_time,
@@ -41,11 +43,34 @@ from kinpde.grid.velocity.harmonics import (
     into_frame,
     out_of_frame,
     synthesise,
+    transform,
 )
 from kinpde.grid.velocity.modes import NEGLIGIBLE_FLUX
+from kinpde.grid.velocity.sphere import Sphere
 
 _MASS, _FLUX = math.sqrt(4 * math.pi), math.sqrt(4 * math.pi / 3)  # per coefficient
 _MOST_TURNS, _SETTLED = 16, 1e-13
+
+
+def tables(sphere: Sphere) -> tuple[Transform, np.ndarray]:
+    """The transform to harmonics, and A of shape (l, m)."""
+    degree = np.arange(sphere.degree + 2)
+    return transform(sphere), np.array([raising(degree, m) for m in degree.tolist()]).T.copy()
+
+
+def collide_all(
+    tables: tuple[Transform, np.ndarray],
+    f: np.ndarray,
+    smoothness: np.ndarray,
+    frame: np.ndarray,
+    terms: np.ndarray,
+    step: LawStep,
+    moments: np.ndarray,
+) -> None:
+    """Run `collide` once over all cells."""
+    groups = np.arange(f.shape[1] // WIDTH)
+    arguments = groups, f, smoothness, frame, terms, *tables, step, True, moments
+    threads.share(collide, len(groups), 2.0 * f.size, *arguments, np.empty(len(groups), bool))
 
 
 @inline
@@ -166,8 +191,13 @@ def collide(
     moments: np.ndarray,
     waiting: np.ndarray,
 ) -> None:
-    """As on the circle; `links[l, m]` is A. A `moments` of six rows asks for `driving_flux`."""
-    size, probing = (t.degree + 1) ** 2, len(moments) == 6
+    """As on the circle; `links[l, m]` is A.
+
+    A probing step fills six rows: J of f* along the frame, its memory, its gain from the felt
+    flux, and J itself.
+    """
+    size = (t.degree + 1) ** 2
+    probing = step.probing
     folded, phases = (
         scratch(8, 4 * t.backward.shape[1]),
         scratch(2 * (t.degree + 2 - t.degree % 2), 2),

@@ -1,62 +1,201 @@
 """The state of a kinetic alignment model."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from kinpde.compute import threads
-from kinpde.compute.jit import kernel
-from kinpde.compute.lanes import WIDTH, fma, load, minimum, prefetch, splat, store
-from kinpde.compute.ranks import Ranks, row_blocks
+from kinpde.compute.lanes import WIDTH, padded
+from kinpde.compute.ranks import row_blocks
+from kinpde.core.record import Record
 from kinpde.core.state import Clock, State, Variable, diagnostics
-from kinpde.domain.box import Domain
-from kinpde.grid.field import Field, vector_mirrors
+from kinpde.core.variables import CROWD
+from kinpde.diagnostics.order_parameters import nematic_order
+from kinpde.grid.field import Field
+from kinpde.grid.kinetic.arrays import NEGATIVE, Arrays
+from kinpde.grid.kinetic.collision import Collision
+from kinpde.grid.kinetic.lag import Lag
+from kinpde.grid.kinetic.turning import Turning
 from kinpde.grid.state import GridState
+from kinpde.models.equilibria import equilibrium_concentration
+from kinpde.models.law import Law
 
 
 class KineticState(GridState):
-    """The distribution f. `initial(rows)` gives its first components on some own rows along x."""
+    """The distribution f. `initial(rows)` gives its first components on some own rows along x.
 
-    theta: np.ndarray  # on the circle; the sphere has `nodes` and `weights`
+    `pace` and `past` are what the flight remembers, and `transient` what the step limit does.
+    """
+
     speed_limit = 1.0
-    temperature: float
-    fold = 1  # of the order that the moments holds after a collision
 
     def __init__(
         self,
-        domain: Domain,
-        space: Any,
+        arrays: Arrays,
+        law: Law,
+        collision: Collision | None,
         initial: Callable[[slice], np.ndarray],
-        ranks: Ranks,
     ) -> None:
-        self.space, self.components = space, space.velocities.shape[1]
-        vars(self).update(space.names())
-        self.field = field = Field(domain, space.mirrors(), ranks)
-        rows = np.atleast_2d(field.interior)
+        self.arrays = arrays
+        self.space = arrays.space
+        self.components = arrays.components
+        self.field: Field = arrays.f
+        self.law = law
+        self.collision = collision
+        self.lag = Lag(arrays, collision)
+        self.clipped = np.zeros(())
+        self.transient = Record(since=0.0, first_step=math.inf, order=0.0, disturbed=0.0)
+        speed = law.speed.constant or 0.0
+        self.pace = Record(last_step=0.0, steps=0.0, fastest=speed, first_fastest=speed)
+        self.past = np.zeros((*self.field.cells, len(CROWD) * bool(law.speed.names & CROWD)))
+        self._turning: Turning | None = None
+        self._totals: np.ndarray | None = None  # of the true f over this rank, while it is known
+        rows = np.atleast_2d(self.field.interior)
         for block in row_blocks(len(rows), rows[0].nbytes):
             values = initial(block)
             rows[block, ..., : values.shape[-1]] = values
-        self._weights = space.moment_weights()
-        mirrors = vector_mirrors(self.components + 2, 1, self.components)
-        self.moment_field = field.companion(mirrors if self.fold == 1 else [mirrors[1]] * 2)
-        super().__init__(field)
+        super().__init__(self.field)
+
+    theta = property(lambda self: self.space.theta, doc="The angles, on the circle.")
+    nodes = property(lambda self: self.space.nodes, doc="The headings, on the sphere.")
+    weights = property(lambda self: self.space.weights, doc="What sums f to the density.")
 
     @property
     def f(self) -> np.ndarray:
-        """A writable view of shape (*cells, component); see `VelocitySpace`."""
-        return self.field.interior
+        """The true f, as a writable view of shape (*cells, component); see `VelocitySpace`."""
+        self._totals = None
+        return np.moveaxis(self.field.inner(self.lag.show()), 0, -1)
 
     def equilibrium(self, density: np.ndarray, heading: np.ndarray, **place: Any) -> np.ndarray:
-        f = self.space.von_mises(density, heading, self.concentration(density, place), self.fold)
+        concentration = equilibrium_concentration(self.law, {**place, "density": density})
+        f = self.space.von_mises(density, heading, concentration, self.law.fold)
         return np.pad(f, [(0, 0)] * (f.ndim - 1) + [(0, self.space.size - f.shape[-1])])
-
-    def concentration(self, density: np.ndarray, place: dict[str, Any]) -> np.ndarray:
-        """κ of the equilibrium."""
-        return np.asarray(1 / self.temperature)
 
     def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
         return self.space.velocities, self.space.weights
+
+    def turn(self, force: np.ndarray, dt: float) -> None:
+        """Turn the field's headings toward a force (axis, *cells)."""
+        self._turning = self._turning or Turning(self.arrays)
+        self._turning.turn(self.field.spread_planes(force), dt)
+
+    def before_step(self, dt: float) -> None:
+        self._totals = None
+
+    def before_edit(self) -> None:
+        self._totals = None
+        self.lag.show()
+        super().before_edit()
+
+    def disturb(self) -> None:
+        self.transient["disturbed"] = any(self.field.ranks.gather(self.lag.may_be_edited()))
+
+    def _measure(self) -> np.ndarray:
+        """Fill the moments from the true f, and return its sum over this rank at each heading."""
+        if (totals := self._totals) is not None:
+            return totals
+        shares = self.field.spread(self.over_whole_cells(np.ones(self.field.cells)))
+        totals = np.zeros(self.space.size)
+        for cells in self.lag.blocks():
+            f, self.arrays.moments.flat[:, cells] = self.lag.true(cells)
+            totals += np.einsum("sc,c->s", f, shares[cells])
+        # A user's code may hold a view of an f that does not lag, and change it at any time.
+        self._totals = totals if self.lag.owed and self.lag.shown is None else None
+        return totals
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        self._measure()
+        planes = self.field.inner(self.arrays.moments.data[:NEGATIVE])
+        return planes[0, ...], np.moveaxis(planes[1:], 0, -1)
+
+    def _present_density(self) -> np.ndarray:
+        """Collisions keep it, so it needs none of those that the field is owed."""
+        return self.field.inner((self.space.weights @ self.field.flat)[None])[0]
+
+    def crowd(self, density: np.ndarray, order: np.ndarray | None, time: float) -> dict[str, Any]:
+        """The variables of a formula, from ρ (*cells) and J (component, *cells)."""
+        felt = self.collision.felt if self.collision else np.asarray
+        flux = 0.0 * density if order is None else np.hypot.reduce(felt(order))
+        crowd = {"density": np.maximum(felt(density), 0.0), "flux": flux}
+        return self.field.variables() | {"t": time} | crowd
+
+    def present_crowd(self) -> dict[str, Any]:
+        """The same for the true f."""
+        density, flux = self.moments()
+        order = flux if self.law.fold == 1 else self._nematic()
+        return self.crowd(density, np.moveaxis(order, -1, 0), float(self.lag.time))
+
+    def carried(self) -> tuple[np.ndarray, np.ndarray | None]:
+        if self.law.speed.constant == 1:
+            return super().carried()
+        crowd = self.present_crowd()
+        speed = self.law.speed.at(crowd, self.arrays.inside & (crowd["density"] > 0))
+        speed = np.broadcast_to(speed, self.field.cells)
+        return self.moments()[1] * speed[..., None], speed
+
+    def coordinates(self) -> dict[str, np.ndarray]:
+        return {**super().coordinates(), **self.space.coordinates()}
+
+    def constants(self) -> dict[str, Variable]:
+        return super().constants() | self.space.constants()
+
+    def frame(self, detailed: bool, last: bool) -> dict[str, Variable]:
+        frame = super().frame(detailed, last)
+        space = self.space
+        totals = self.field.ranks.sum(self._measure())
+        frame |= diagnostics(nematic_order=nematic_order(space.velocities, space.weights * totals))
+        if self.law.fold == 2:
+            frame["nematic"] = self.cell_means(self._nematic(), "component")
+        if detailed:
+            axes = (*self.domain.axes, *space.coordinates())
+            frame["f"] = Variable(axes, self.field.interior, self.field.block, self._stored_rows)
+        if space.n_hermite > 1:
+            mass, first, second = totals.reshape(space.n_hermite, -1).sum(axis=1)[:3]
+            variance = 1 + 2**0.5 * second / mass - (first / mass) ** 2 if mass else 0.0
+            frame |= diagnostics(curvature_variance=space.spread**2 * variance)
+        return frame
+
+    def _true_rows(self, rows: slice) -> np.ndarray:
+        """The true f on some of this rank's rows along x, or all of it if there is no space."""
+        places = self.field.flat_places(rows)
+        first = places.min() // WIDTH * WIDTH
+        f = self.lag.true(slice(first, padded(places.max() + 1)))[0]
+        return np.moveaxis(f[:, places - first], 0, -1)
+
+    def _stored_rows(self, rows: slice) -> np.ndarray:
+        return self.over_whole_cells(self.space.to_values(self._true_rows(rows)), rows)
+
+    def _nematic(self) -> np.ndarray:
+        """∫ (cos 2θ, sin 2θ) f dθ, worked out a few rows at a time: (*cells, 2)."""
+        weights = self.space.moment_weights(2)[:, 1:]
+        lines = np.atleast_2d(self.field.interior)
+        blocks = row_blocks(len(lines), lines[0].nbytes)
+        return np.concatenate([self._true_rows(rows) @ weights for rows in blocks])
+
+    def snapshot(self) -> dict[str, Variable]:
+        saved = super().snapshot() | {
+            "lag": Variable((), self.lag.owed),
+            "time": Variable((), self.lag.time),
+            "pace": Variable(("entry",), self.pace.values),
+            "transient": Variable(("entry",), self.transient.values),
+            "clipped": Variable((), self.total("clipped")),
+            # Checkpoints know the smoothness by this name.
+            "trust": self._variable(self.field.inner(self.arrays.smoothness[None])[0, ...]),
+        }
+        if self.past.size:
+            saved["past"] = self._variable(self.past, "value")
+        if self.lag.shown is not None:
+            saved["shown"] = self._variable(self.f, "value")
+        return saved
+
+    def prepare(self, shapes: Mapping[str, tuple[int, ...]], clock: Clock) -> None:
+        self._totals = None
+        self.lag.reset(shown="shown" in shapes)
+        if self.collision and "lag" not in shapes:  # Release 1.0.0 kept it in the clock.
+            self.lag.owed[...] = clock.owed
+            clock.owed = 0.0
+            self.field.inner(self.arrays.smoothness[None])[...] = 0.0
 
     def adopt(self, old: State, clock: Clock) -> None:
         """The true f carries over. Curvature is expanded anew if its spread has changed."""
@@ -65,83 +204,9 @@ class KineticState(GridState):
         for name in ("outflow", "added", "initial_mass"):
             getattr(self, name)[...] = old.total(name)
         self.feedback.record.values[...] = old.feedback.record.values
+        self.transient.values[...] = old.transient.values
+        self.lag.time[...] = clock.time
 
-    def measure_moments(self, f: np.ndarray, out: np.ndarray) -> None:
-        """From f (component, cell): density, the flux's components, and the negative mass."""
-        contract(f, self._weights, out)
-
-    def moment_planes(self) -> np.ndarray:
-        """Density and the flux's components, as a view (moment, *cells) that is reused."""
-        self.measure_moments(self.field.flat, self.moment_field.flat)
-        return self.field.inner(self.moment_field.data[:-1])
-
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        planes = self.moment_planes()
-        return planes[0, ...], np.moveaxis(planes[1:], 0, -1)
-
-    def _present_density(self) -> np.ndarray:
-        """Collisions keep it, so it needs none of those that the field is owed."""
-        return self.field.inner(np.einsum("s,sij->ij", self.space.weights, self.field.data)[None])[
-            0
-        ]
-
-    def coordinates(self) -> dict[str, np.ndarray]:
-        return {**super().coordinates(), **self.space.coordinates()}
-
-    def constants(self) -> dict[str, Variable]:
-        return super().constants() | self.space.constants()
-
-    def f_rows(self, rows: slice) -> np.ndarray:
-        """f on some of this rank's rows along x, or all of it if there is no space."""
-        return self.f[rows] if self.domain.ndim else self.f
-
-    def frame(self, detailed: bool, last: bool) -> dict[str, Variable]:
-        frame, space = super().frame(detailed, last), self.space
-        curved = space.n_hermite > 1
-        if detailed:
-            axes = (*self.domain.axes, *space.coordinates())[: self.domain.ndim + 1 + curved]
-            frame["f"] = Variable(axes, self.field.interior, self.field.block)
-            frame["f"].rows = lambda rows: self.over_whole_cells(
-                space.to_values(self.f_rows(rows)), rows
-            )
-        if curved:
-            mass, first, second = self.integral(self._curvature_moments())
-            variance = 1 + 2**0.5 * second / mass - (first / mass) ** 2 if mass else 0.0
-            frame |= diagnostics(curvature_variance=space.spread**2 * variance)
-        return frame
-
-    def _curvature_moments(self) -> np.ndarray:
-        """The first three Hermite modes, summed over the angles: (*cells, 3)."""
-        n = len(self.space.shares)
-        return self.reduced(lambda f: f[..., : 3 * n].reshape(*f.shape[:-1], 3, n).sum(axis=-1))
-
-    def reduced(self, reduce: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """A function of the true f along its last axis, worked out a few rows at a time."""
-        lines = np.atleast_2d(self.field.interior)
-        blocks = row_blocks(len(lines), lines[0].nbytes)
-        return np.concatenate([reduce(self.f_rows(rows)) for rows in blocks])
-
-
-def contract(f: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    """out[m] = Σ_s weights[s, m] f[s] for 3 or 4 m; then the same of max(−f, 0) for m = 0."""
-    threads.share(_contract, f.shape[1] // WIDTH, len(weights) * f.shape[1] / 2, f, weights, out)
-
-
-@kernel
-def _contract(start: int, stop: int, f: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    for group in range(start, stop):
-        i = group * WIDTH
-        density = x = y = z = negative = splat(0.0)
-        for s in range(len(weights)):
-            prefetch(f, (s, i + 3 * WIDTH))
-            value = load(f, (s, i))
-            density = fma(weights[s, 0], value, density)
-            x, y = fma(weights[s, 1], value, x), fma(weights[s, 2], value, y)
-            if len(out) > 4:
-                z = fma(weights[s, 3], value, z)
-            negative = fma(-weights[s, 0], minimum(0.0, value), negative)
-        store(out, (0, i), density)
-        store(out, (1, i), x)
-        store(out, (2, i), y)
-        store(out, (3, i), z)
-        store(out, (len(out) - 1, i), negative)
+    def first_nonfinite(self) -> str | None:
+        edited = None if self.lag.shown is None else self.field.locate_nonfinite(self.lag.shown)
+        return edited or super().first_nonfinite()

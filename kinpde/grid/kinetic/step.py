@@ -1,74 +1,74 @@
 """One step of `kinetic`: collide, safeguard, transport."""
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+
+import numpy as np
 
 from kinpde.core.splitting import Operator
-from kinpde.errors import NoticeText
 from kinpde.grid.kinetic.flight import Flight
-from kinpde.grid.kinetic.lagging import LaggingState
 from kinpde.grid.kinetic.safeguards import safeguard
-from kinpde.grid.transport import Transport
+from kinpde.grid.kinetic.state import KineticState
+from kinpde.grid.kinetic.transients import Transients
+from kinpde.models.terms.potential import PotentialTurn
 
-# Clipping that has moved this share of the mass shows in the result.
-_NOTICEABLE_CLIPPING = 0.01
+# The angle by which a force may turn a heading in one step, by the count of its components.
+_LARGEST_TURN = {2: 1.0, 3: 0.5}
 
 
 class KineticStep(Operator):
     """Strang splitting leaves half of the collision time as the state's lag, and Lie's none.
 
-    Without `transport` the problem is homogeneous. A law's `flight` sets the transport's speed, and
-    a force's `turning` takes half of its time on either side of it.
+    Without a `flight` the problem is homogeneous. A potential's `turn` takes half of its time on
+    either side of the flight.
     """
 
     def __init__(
         self,
-        transport: Transport | None,
+        state: KineticState,
+        flight: Flight | None,
+        turn: PotentialTurn | None,
+        transients: Transients,
         strang: bool,
-        flight: Flight | None = None,
-        turning: Any = None,
-        after_collision: Callable[[float], None] | None = None,
     ) -> None:
-        self._transport, self._lag = transport, 0.5 if strang and transport else 0.0
-        self._flight, self._turning = flight, turning
-        self._after_collision = after_collision
+        self._state = state
+        self.flight = flight
+        self._turn = turn
+        self._transients = transients
+        self.lag_share = 0.5 if strang and flight else 0.0
+        self._longest_turn = math.inf
+        if turn:
+            own = np.hypot.reduce(turn.force(state, 0.0), initial=0).max()
+            largest = max(state.field.ranks.gather(float(own)))
+            self._longest_turn = _LARGEST_TURN[state.components] / (largest or 1e-300)
 
     @property
     def max_dt(self) -> float:  # type: ignore[override]
-        parts = self._flight or self._transport, self._turning
-        return min((part.max_dt for part in parts if part), default=math.inf)
+        return min(self.flight.max_dt, self._longest_turn) if self.flight else math.inf
 
-    def advance(self, state: LaggingState, dt: float) -> None:
-        state.collide(dt * (1 - self._lag), bool(self._lag))
-        state.lag[...], state.time[...] = dt * self._lag, state.now + dt
-        if self._after_collision:
-            self._after_collision(dt)
-        if not (transport := self._transport):
+    def begin(self, time: float) -> None:
+        """Refuse a law that is out of its range in a new state, and take the pace from it."""
+        state = self._state
+        if all(each.constant is not None for each in state.law.coefficients.values()):
             return
-        if self._flight:
-            retained, move = self._flight.plan(dt)
-        else:
-            retained, move = transport.retained(dt), lambda: transport.advance(state, dt)
-        if self._turning:
-            self._turning.advance(state, state.now, dt / 2)
-        moved = safeguard(
-            state.field, state.moment_field, state.space, retained, state.smoothness[0]
-        )
-        state.count("clipped", moved * state.cell_volume)
-        move()
-        if self._turning:
-            self._turning.advance(state, state.now + dt / 2, dt / 2)
+        crowd = state.present_crowd()
+        for coefficient in state.law.coefficients.values():
+            coefficient.at(crowd, state.arrays.inside & (crowd["density"] > 1e-200))
+        if self.flight:
+            self.flight.begin(crowd, time)
 
-
-def heavy_clipping(state: LaggingState) -> Iterator[NoticeText]:
-    """A notice if the floor under the density has changed the result."""
-    if (share := state.total("clipped") / (state.initial_mass or 1)) > _NOTICEABLE_CLIPPING:
-        remedy = state.space.key + " and solver.n_hermite" * (state.space.n_hermite > 1)
-        yield (
-            NoticeText(
-                "clipping",
-                f"keeping the density positive has moved {share:.1%} of the mass to other "
-                f"headings; raise {remedy}",
-            )
-        )
+    def advance(self, state: KineticState, dt: float) -> None:
+        state.before_step(dt)  # An operator before this one may have looked at the moments.
+        state.lag.collide(state.now, dt * (1 - self.lag_share), bool(self.lag_share))
+        state.lag.owed[...] = dt * self.lag_share
+        state.lag.time[...] = state.now + dt
+        self._transients.follow_growth(dt)
+        if not self.flight:
+            return
+        plan = self.flight.plan(dt)
+        if self._turn:
+            self._turn.turn(state, state.now, dt / 2)
+        state.count("clipped", safeguard(state.arrays, plan.retained) * state.cell_volume)
+        state.side_time = state.now + dt / 2
+        self.flight.move(plan)
+        if self._turn:
+            self._turn.turn(state, state.now + dt / 2, dt / 2)

@@ -9,7 +9,8 @@ import math
 
 import numpy as np
 
-from kinpde.grid.kinetic.lagging import LaggingState
+from kinpde.grid.kinetic.arrays import NEGATIVE
+from kinpde.grid.kinetic.state import KineticState
 
 # The largest second difference in time of the first step, relative to f or to its order.
 _TOLERANCE = 2e-3
@@ -25,9 +26,10 @@ _ROUND_OFF = 1e-10
 class Transients:
     """The limit on the step. What it remembers is `state.transient`, so that a run can resume."""
 
-    def __init__(self, state: LaggingState) -> None:
+    def __init__(self, state: KineticState, epsilon: float) -> None:
         self._state = state
         self._record = state.transient
+        self._may_grow = bool(epsilon) and "flux" in state.law.turning_names
 
     def __call__(self, time: float, dt: float) -> float:
         """All ranks call this together."""
@@ -37,7 +39,7 @@ class Transients:
             record["order"] = 0.0
             if (first_step := self._first_step(time, dt)) < dt:
                 self._restart(time, first_step)
-                self._state.close_lag()
+                self._state.lag.close()
         longest = self._longest(time)
         return longest if longest < dt else math.inf
 
@@ -64,9 +66,9 @@ class Transients:
     def _differences(self, time: float, dt: float) -> tuple[float, float]:
         """The first and the second difference of f over a collision of this length."""
         state = self._state
-        weights = state.space.moment_weights(state.fold)
+        weights = state.space.moment_weights(state.law.fold)
         sums = np.zeros((2, 3))  # of f and of its order: the size, and both differences
-        for start, half, whole in state.collided_copies(time, [0.0, dt / 2, dt]):
+        for start, half, whole in state.lag.collided_copies(time, [dt / 2, dt]):
             for column, values in enumerate([start, whole - start, whole - 2 * half + start]):
                 order = weights[:, 1:].T @ values[: len(weights)]
                 sums[0, column] += np.abs(values).sum() * weights[:, 0].mean()
@@ -78,9 +80,11 @@ class Transients:
         return shares[1], shares[2]
 
     def follow_growth(self, dt: float) -> None:
-        """Call this after a collision in which order feeds on itself. It may grow from a trace."""
+        """Call this after each collision. Where order feeds on itself, it may grow from a trace."""
+        if not self._may_grow:
+            return
         state = self._state
-        moments = state.field.inner(state.moment_field.data)[:-1]
+        moments = state.field.inner(state.arrays.moments.data)[:NEGATIVE]
         squares = np.square(moments).reshape(len(moments), -1).sum(axis=1)
         density, *flux = state.field.ranks.sum(squares)
         order = math.sqrt(sum(flux) / density) if density > 0 else 0.0

@@ -18,28 +18,45 @@ from kinpde.compute.lanes import (
     store,
     where,
 )
-from kinpde.grid.force import GridForce
-from kinpde.grid.kinetic.state import KineticState
+from kinpde.grid.kinetic import sphere_kernels
+from kinpde.grid.kinetic.arrays import NEGATIVE, Arrays
+from kinpde.grid.kinetic.circle_kernels import RATE, LawStep
 from kinpde.grid.velocity.modes import analyse, folded_transforms, synthesise
-from kinpde.models.potentials import Potential
+from kinpde.grid.velocity.sphere import Sphere
 
 
 class Turning:
-    """With F as a complex number, the modes obey dc_k/dt = (k/2)(F c_(k−1) − F̄ c_(k+1)).
+    """On the circle, with F as a complex number, dc_k/dt = (k/2)(F c_(k−1) − F̄ c_(k+1)).
 
-    Each cell sums the Taylor series to fourth order, in as many pieces as keep that stable.
+    Each cell sums the Taylor series to fourth order, in as many pieces as keep that stable. On the
+    sphere, F turns headings as alignment toward it at the rate |F| would, by the trapezoidal rule.
     """
 
-    def __init__(self, state: KineticState, potential: Potential) -> None:
-        self._force = GridForce(state.field, potential)
-        self._transforms = folded_transforms(state.space.n_theta)
-        self.max_dt = 1 / (self._force.largest or 1e-300)
+    def __init__(self, arrays: Arrays) -> None:
+        self._arrays = arrays
+        if isinstance(arrays.space, Sphere):
+            self._harmonics = sphere_kernels.tables(arrays.space)
+        else:
+            self._transforms = folded_transforms(arrays.space.n_theta)
 
-    def advance(self, state: KineticState, time: float, dt: float) -> None:
-        """It also brings the moments's negative mass up to date."""
-        f, force = state.field.flat, self._force.at(time + dt / 2)
-        arguments = f, state.space.n_theta, force, dt, *self._transforms, state.moment_field.flat[3]
-        threads.share(_turn, f.shape[1] // WIDTH, 3.0 * f.size, *arguments)
+    def turn(self, force: np.ndarray, dt: float) -> None:
+        """`force` is (axis, storage cell). This also brings the negative mass up to date."""
+        f = self._arrays.f.flat
+        negative = self._arrays.moments.flat[NEGATIVE]
+        if not isinstance(space := self._arrays.space, Sphere):
+            arguments = f, space.n_theta, force, dt, *self._transforms, negative
+            threads.share(_turn, f.shape[1] // WIDTH, 3.0 * f.size, *arguments)
+            return
+        frame = np.pad(force, [(0, 3 - len(force)), (0, 0)])
+        terms, moments = np.zeros((2, 5, f.shape[1]))
+        terms[RATE] = np.hypot.reduce(force, initial=0)
+        step = LawStep(
+            dt / 2, dt, cayley=1.0, tumble=0.0, spin=0.0, fold=1, responsive=False, time=0.0
+        )
+        sphere_kernels.collide_all(
+            self._harmonics, f, np.ones(f.shape[1]), frame, terms, step, moments
+        )
+        negative[...] = moments[NEGATIVE]
 
 
 @inline

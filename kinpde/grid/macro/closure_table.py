@@ -9,7 +9,6 @@ import math
 
 import numpy as np
 
-from kinpde.core.formula import is_function
 from kinpde.grid.macro.system import (
     NODES_PER_OCTAVE,
     DensityTable,
@@ -18,7 +17,7 @@ from kinpde.grid.macro.system import (
     split_form,
 )
 from kinpde.models.closure import Closure, closure
-from kinpde.models.law import FORMULA_KEYS, Law
+from kinpde.models.law import Law
 
 _DENSEST = 1e100
 _SAMPLED = 2.0 ** np.arange(0, 40, 0.25)  # densities, over the thinnest
@@ -37,13 +36,13 @@ class ClosureTable:
         self._hyperbolic = np.empty(0, bool)
         self._fastest = np.empty(0)
         self._rows = np.empty((0, len(Local._fields)))
-        self._functions = [key for key in FORMULA_KEYS if is_function(getattr(law, key))]
+        self._functions = [each for each in law.coefficients.values() if each.is_function]
         self._samples = self._sample()
 
     def _sample(self) -> list[np.ndarray]:
         density = self.thinnest * _SAMPLED
         crowd = {"density": density, "flux": density / 2}
-        return [self.law.value(key, crowd, np.zeros((), bool)).copy() for key in self._functions]
+        return [function.where_defined(crowd).copy() for function in self._functions]
 
     def is_stale(self) -> bool:
         """Whether a Python function now gives other values, since it reads data that changed."""
@@ -61,6 +60,18 @@ class ClosureTable:
         weights = -outer * (s - 2), inner * (s - 1), -inner * s, outer * (s + 1)
         terms = [w * table[:, node - first + n - 1] for n, w in enumerate(weights)]
         return Closure(*np.sum(terms, axis=0))
+
+    def near(self, density: np.ndarray) -> Closure:
+        """The same, but finite. Ghosts and faces may lie where the law has no order."""
+        found = self.at(density)
+        unordered = np.isnan(found.c1)
+        if not unordered.any():
+            return found
+        self.rows_between(0.0, float(density.max()))
+        rows = np.searchsorted(self.densities, density).clip(max=len(self.densities) - 1)
+        nodes = self._nodes(self._first, self._first + len(self.densities))
+        nearest = np.nan_to_num(nodes[:, nearest_below(self.ordered)[rows]])
+        return Closure(*np.where(unordered, nearest, found))
 
     def for_kernels(self, densest: float) -> DensityTable:
         """The split form, at least up to this density."""

@@ -19,8 +19,8 @@ from kinpde.compute.lanes import (
     sqrt,
     where,
 )
+from kinpde.grid.limiters import half_slope
 from kinpde.grid.macro.system import DensityTable, Local, System, local
-from kinpde.grid.transport import half_slope
 
 Flow = tuple[Lanes, Lanes, Lanes, Lanes]
 # A stage that would change |Ω| by more than this is inside a shock; smooth flow gives O(Δx).

@@ -15,7 +15,7 @@ from kinpde.grid.kinetic.generators import averaged_gci
 from kinpde.grid.macro.closure_table import ClosureTable, nearest_below
 from kinpde.grid.macro.state import MacroState
 from kinpde.models.alignment import Alignment
-from kinpde.models.closure import equilibrium_moments, gci_series, mode_count, terms_at_rest
+from kinpde.models.closure import equilibrium_moments, gci_series, mode_count, values_at_rest
 from kinpde.models.law import Law
 
 NODES = 512  # directions
@@ -71,14 +71,15 @@ class HalfRangeMoments:
 
     def _constant_shape(self) -> Shape:
         model = self._model
-        if law := model.law:
-            return law_shape(law, float(law.rate), float(law.sigma))
-        return Shape(von_mises_modes(model.temperature, _WAVES), averaged_gci(model))
+        if model.has_own_matrices:
+            return Shape(von_mises_modes(model.temperature, _WAVES), averaged_gci(model))
+        law = model.law
+        return law_shape(law, float(law.rate.at({})), float(law.sigma.at({})))
 
     def _lay_out_law(self, closure: ClosureTable) -> MomentTables:
         """Each set of like shapes takes that of its least density, however long the table is."""
         law = closure.law
-        terms = terms_at_rest(law, closure.densities[nearest_below(closure.ordered)])
+        terms = values_at_rest(law, closure.densities[nearest_below(closure.ordered)])
         noise = terms.sigma + law.tumble
         temperature = np.clip(noise / terms.rate, *_TEMPERATURES)
         likeness = np.stack([np.log(temperature), law.tumble / noise], axis=1) / _LIKENESS

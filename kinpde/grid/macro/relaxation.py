@@ -14,6 +14,7 @@ from kinpde.compute.lanes import WIDTH, Lanes, fma, load, store
 from kinpde.compute.memory import aligned_zeros
 from kinpde.core.splitting import Operator
 from kinpde.grid.field import GHOSTS
+from kinpde.grid.limiters import half_slope
 from kinpde.grid.macro.fluxes import (
     Flow,
     cell_state,
@@ -28,7 +29,6 @@ from kinpde.grid.macro.rebound import Rebound
 from kinpde.grid.macro.stage import Stage
 from kinpde.grid.macro.state import MacroState
 from kinpde.grid.macro.system import DensityTable, System, fastest_speeds, split_form
-from kinpde.grid.transport import half_slope
 
 _SLOPES = 4  # In a row of faces, the slopes of the cells above them follow the fluxes.
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from kinpde.errors import NoticeText
-from kinpde.grid.field import GHOSTS
 from kinpde.grid.macro.state import MacroState
+from kinpde.grid.spikes import lines_along, spikes
 
 # How many times denser a spike is than the start and than the cells two away, and the share of the
 # mass in spikes that counts. Most pass, but at a curved wall they can last and grow, unless the
@@ -17,10 +17,7 @@ _SPIKES, _SPIKES_AMONG_WALLS = (10.0, 0.1), (6.0, 0.005)
 
 def _lines(state: MacroState) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Per axis, ρ, Ω along it and Ω, with that axis first and with its ghosts alone."""
-    state.field.fill_ghosts()
-    for axis in range(state.domain.ndim):
-        lines = np.moveaxis(state.field.with_ghosts(), axis, 0)
-        lines = lines[(slice(None), *[slice(GHOSTS, -GHOSTS)] * (state.domain.ndim - 1))]
+    for axis, lines in enumerate(lines_along(state.field)):
         yield lines[..., 0], lines[..., 1 + axis], lines[..., 1:]
 
 
@@ -39,35 +36,20 @@ def _largest_turn(state: MacroState, closing: float) -> float:
 def strong_shocks(state: MacroState, turn: float, remedy: str) -> Iterator[NoticeText]:
     """For a scheme that leaves the kinetic limit where a shock turns the flow by `turn`."""
     if (found := _largest_turn(state, 0.05 * turn)) > turn:
-        yield (
-            NoticeText(
-                "strong_shock",
-                f"a shock turns the flow by {found:.2g} radians, and across it this scheme does "
-                f"not follow the kinetic limit; {remedy}",
-            )
+        yield NoticeText(
+            "strong_shock",
+            f"a shock turns the flow by {found:.2g} radians, and across it this scheme does "
+            f"not follow the kinetic limit; {remedy}",
         )
 
 
 def unsettled_collisions(state: MacroState, rebounds: bool, remedy: str) -> Iterator[NoticeText]:
     """For any scheme: streams that have no side to turn to, and mass that piles up in a cell."""
     if _largest_turn(state, 2 - 1e-12):
-        yield (
-            NoticeText(
-                "head_on",
-                "streams meet head-on, so round-off decides which way they turn; tilt one of "
-                "them, or use the solver kinetic, which keeps their symmetry",
-            )
+        yield NoticeText(
+            "head_on",
+            "streams meet head-on, so round-off decides which way they turn; tilt one of "
+            "them, or use the solver kinetic, which keeps their symmetry",
         )
     factor, share = _SPIKES_AMONG_WALLS if state.domain.walls and not rebounds else _SPIKES
-    spiked = 0.0
-    for density, _, _ in _lines(state):
-        inner, nearby = density[GHOSTS:-GHOSTS], np.maximum(density[:-4], density[4:])
-        spiked += inner.sum(where=inner > factor * np.maximum(nearby, state.initial_peak))
-    if state.field.ranks.sum(spiked) > share * state.field.ranks.sum(state.density.sum()):
-        yield (
-            NoticeText(
-                "spike",
-                "the density has piled up in a cell or two, so its peak depends on the grid; "
-                f"{remedy}",
-            )
-        )
+    yield from spikes(state.field, float(state.initial_peak), factor, share, remedy)

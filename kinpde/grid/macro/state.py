@@ -1,4 +1,4 @@
-"""The state of the macroscopic system, and the external force that turns it."""
+"""The state of the macroscopic system."""
 
 from typing import Any, NamedTuple
 
@@ -7,17 +7,14 @@ import numpy as np
 from kinpde.coefficients.vicsek_gci import Coefficients
 from kinpde.compute.ranks import Ranks
 from kinpde.compute.steering import steer
-from kinpde.core.splitting import Operator
 from kinpde.core.state import Variable
 from kinpde.domain.box import Domain
 from kinpde.errors import InputError
 from kinpde.grid.field import Field, vector_mirrors
-from kinpde.grid.force import GridForce
 from kinpde.grid.macro.closure_table import ClosureTable
 from kinpde.grid.state import GridState
-from kinpde.models.closure import Closure, terms_at_rest
+from kinpde.models.closure import Closure, values_at_rest
 from kinpde.models.law import Law
-from kinpde.models.potentials import Potential
 
 _THINNEST = 1e-9  # of the initial peak; thinner gas takes the coefficients of this density
 
@@ -85,22 +82,25 @@ class MacroState(GridState):
 
     def carried(self) -> tuple[np.ndarray, np.ndarray | None]:
         flux = self.moments()[1]
-        if (table := self.table) and table.law.speed != 1:
-            return flux, terms_at_rest(table.law, np.maximum(self._crowd(), table.thinnest)).speed
+        if (table := self.table) and table.law.speed.constant != 1:
+            return flux, values_at_rest(table.law, np.maximum(self._crowd(), table.thinnest)).speed
         if self.medium.speed != 1:
             return self.medium.speed * flux, np.full(self.field.cells, self.medium.speed)
         return flux, None
 
-    def mobility(self) -> float | np.ndarray:
-        """How fast a unit force turns Ω, as a number or per storage cell."""
-        if self.table:
-            return self.field.spread(self.table.at(self._crowd()).mobility)
-        return self.medium.mobility
+    def turn(self, force: np.ndarray, dt: float) -> None:
+        """∂t Ω = mobility (I − Ω⊗Ω) F, where the mobility is c2 + pressure in the plane.
+
+        That factor is what the GCI makes of a force on each agent, so that one potential means the
+        same for particles and for the macroscopic system.
+        """
+        mobility = self.table.at(self._crowd()).mobility if self.table else self.medium.mobility
+        steer(self.field.flat[1:], self.field.spread_planes(mobility * force), dt)
 
     def local(self, density: np.ndarray) -> Closure:
         """c1, c2, the pressure, and the `slope` d(c1 ρ)/dρ at these densities."""
         if self.table:
-            return self.table.at(density)
+            return self.table.near(density)
         return Closure(*(self.medium.speed * np.array(self.medium.at_unit_speed())))
 
     def _crowd(self) -> np.ndarray:
@@ -144,18 +144,3 @@ class MacroState(GridState):
 
     def snapshot(self) -> dict[str, Variable]:
         return super().snapshot() | {"initial_peak": Variable((), self.initial_peak)}
-
-
-class ExternalForce(Operator):
-    """∂t Ω = −(c2 + pressure)(I − Ω⊗Ω) ∇V.
-
-    On the sphere the pressure counts twice. The factor is what the GCI makes of a force −∇V on
-    each agent, so that one potential means the same for particles and for the macroscopic system.
-    """
-
-    def __init__(self, state: MacroState, potential: Potential) -> None:
-        self._force = GridForce(state.field, potential)
-
-    def advance(self, state: MacroState, dt: float) -> None:
-        force = state.mobility() * self._force.at(state.now + dt / 2)
-        steer(state.field.flat[1:], force, dt)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from kinpde.coefficients.ptwa_gci import hermite
+from kinpde.core.state import Variable
 
 
 @dataclass(frozen=True)
@@ -38,15 +39,11 @@ class VelocitySpace:
         """The largest concentration that is well resolved."""
         return self.n_theta**2 / 64
 
-    def names(self) -> dict[str, np.ndarray]:
-        """What a user's operator finds on the state."""
-        return {"theta": self.theta}
-
     def coordinates(self) -> dict[str, np.ndarray]:
         """The axes of a stored f."""
-        return {"theta": self.theta, "kappa": self.kappa}
+        return {"theta": self.theta} | ({"kappa": self.kappa} if self.n_hermite > 1 else {})
 
-    def constants(self) -> dict[str, Any]:
+    def constants(self) -> dict[str, Variable]:
         """What else a stored f needs."""
         return {}
 

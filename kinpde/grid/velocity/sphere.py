@@ -63,6 +63,7 @@ class Sphere:
 
     key = "solver.headings"
     n_hermite = 1
+    spread = 1.0
 
     @property
     def degree(self) -> int:
@@ -73,6 +74,8 @@ class Sphere:
     def velocities(self) -> np.ndarray:
         """The nodes (node, 3)."""
         return _rule(self.size)[0]
+
+    nodes = velocities
 
     @property
     def weights(self) -> np.ndarray:
@@ -93,10 +96,6 @@ class Sphere:
     def basis(self) -> np.ndarray:
         """The harmonics at the nodes."""
         return harmonics(self.velocities, self.degree)
-
-    def names(self) -> dict[str, np.ndarray]:
-        """What a user's operator finds on the state."""
-        return {"nodes": self.velocities, "weights": self.weights}
 
     def coordinates(self) -> dict[str, np.ndarray]:
         """The axis of a stored f."""

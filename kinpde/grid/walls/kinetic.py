@@ -6,10 +6,11 @@ the wall takes f at its mirror image in the true normal, by cubic interpolation 
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from kinpde.compute.jit import inline, kernel, nested
+from kinpde.compute.jit import inline, leaf, nested
 from kinpde.compute.lanes import (
     WIDTH,
     fma,
@@ -25,71 +26,105 @@ from kinpde.compute.lanes import (
 from kinpde.compute.memory import aligned_zeros
 from kinpde.compute.ranks import Ranks
 from kinpde.grid.field import Field
-from kinpde.grid.general_transport import GeneralTransport
-from kinpde.grid.kinetic.state import KineticState
+from kinpde.grid.limiters import face_value
 from kinpde.grid.state import GridState
-from kinpde.grid.transport import face_value
-from kinpde.grid.velocity.circle import VelocitySpace
+from kinpde.grid.transport.axes import AxisSweeps
 from kinpde.grid.walls.band import Band
 
 _PIECES = 3  # of a step at the Courant number 1
 
 
-class WalledTransport(GeneralTransport):
+class _Mesh(NamedTuple):
+    """The band as its kernels read it; see `Band`. `edge` lists the faces on its edge."""
+
+    volumes: np.ndarray
+    faces: np.ndarray
+    apertures: np.ndarray
+    edge: np.ndarray
+    walls: np.ndarray
+    wall_nodes: np.ndarray
+    diffuse: np.ndarray
+    images: np.ndarray  # for each wall, the angle number s has its image at this number minus s
+
+
+class _Nodes(NamedTuple):
+    """Arrays (node, component): f, f times the `speeds` (node), and the change of a piece."""
+
+    values: np.ndarray
+    carried: np.ndarray
+    change: np.ndarray
+    speeds: np.ndarray
+
+
+class _Piece(NamedTuple):
+    """One of the band's short steps, for f of `size` components on `n_theta` angles."""
+
+    given: np.ndarray  # (edge face, component): the regular kernels' fluxes
+    courants: np.ndarray  # (axis, component)
+    headings: np.ndarray  # the same for one run of angles, with zeros after it
+    n_theta: int
+    size: int
+
+
+class WalledSweeps(AxisSweeps):
     """Mass is kept to round-off, and an even, isotropic f stays as it is."""
 
-    def __init__(self, state: KineticState, cfl: float) -> None:
-        assert isinstance(state.space, VelocitySpace)
+    def __init__(self, state: GridState, velocities: np.ndarray, weights: np.ndarray) -> None:
         self._band = band = Band(state.field, 1 / _PIECES, _PIECES + 1)
-        space, edge = state.space, band.on_edge
-        self._edge = np.flatnonzero(edge)
+        self._n_theta = int(np.count_nonzero(weights))  # Higher modes of curvature carry no mass.
+        edge = band.on_edge
         mine, places = band.owned(band.above[:, edge])
         axes = band.faces[edge, 4][mine]
         faces = [places[axes == axis] for axis in (0, 1)]
-        super().__init__(state, space.velocities, space.weights, cfl, faces, band.cells)
-        self._my_edge, self._edge_taps = np.flatnonzero(mine), np.empty(len(places), int)
+        super().__init__(state, velocities, weights, faces, band.cells)
+        self._my_edge = np.flatnonzero(mine)
+        self._edge_taps = np.empty(len(places), int)
         for axis in (0, 1):
             self._edge_taps[axes == axis] = self.taps_of(axis, faces[axis])
-        self._inner = band.faces[~edge], band.apertures[~edge]
         normals = band.walls / state.domain.spacing
-        # The mirror image of the angle number s lies at this number minus s.
-        self._images = (
-            np.arctan2(normals[:, 1], normals[:, 0]) / math.pi + 0.5
-        ) * space.n_theta - 1
-        self._values, self._carried, self._change = (
-            aligned_zeros(band.nodes, padded(space.size) + WIDTH) for _ in range(3)
+        self._mesh = _Mesh(
+            volumes=band.volumes,
+            faces=band.faces[~edge],
+            apertures=band.apertures[~edge],
+            edge=band.faces[edge],
+            walls=band.walls,
+            wall_nodes=band.wall_nodes,
+            diffuse=band.diffuse,
+            images=(np.arctan2(normals[:, 1], normals[:, 0]) / math.pi + 0.5) * self._n_theta - 1,
         )
-        self._speeds = np.ones((band.nodes, 1))
+        planes = [aligned_zeros(band.nodes, padded(len(weights)) + WIDTH) for _ in range(3)]
+        self._nodes = _Nodes(planes[0], planes[1], planes[2], np.ones(band.nodes))
 
     def _parts(self, field: Field) -> Iterator[slice]:
         return iter([slice(None)])  # The band has needed the ghosts already.
 
     def _sweep(self, state: GridState, dt: float, speeds: np.ndarray | None, reverse: bool) -> None:
-        assert isinstance(state, KineticState) and isinstance(state.space, VelocitySpace)
-        band, f, values = self._band, state.field.flat, self._values
+        band = self._band
+        f = state.field.flat
+        values = self._nodes.values
+        n = self._n_theta
         state.field.fill_ghosts()
         band.gather(f, values)
         fastest = 1.0
         if speeds is not None:
-            band.gather(speeds[None], self._speeds)
-            fastest = max(state.field.ranks.gather(self._speeds.max(initial=0)))
+            band.gather(speeds[None], self._nodes.speeds.reshape(-1, 1))
+            fastest = max(state.field.ranks.gather(self._nodes.speeds.max(initial=0)))
         super()._sweep(state, dt, speeds, reverse)
-        given = np.zeros((len(self._edge), values.shape[1]))
+        given = np.zeros((len(self._mesh.edge), values.shape[1]))
         given[self._my_edge, : len(f)] = self.fluxes[:, self._edge_taps].T
         band.shared_edge.add_up(given)
         courants = np.zeros((2, values.shape[1]))
         courants[:, : len(f)] = self._own_rates.T * dt
         pieces = max(1, math.ceil(_PIECES * np.abs(courants).max() * fastest - 1e-9))
-        lost = _advance(
-            values, self._carried, self._change, self._speeds[:, 0], band.volumes, *self._inner,
-            band.faces[self._edge], given / pieces, band.walls, band.wall_nodes, band.diffuse,
-            self._images, courants / pieces, pieces, state.space.n_theta, len(f),
-        )  # fmt: skip
-        self.band_loss = self._weights[0] * lost
-        owed = _fill_deficits(values[: band.count], band, state.space.n_theta, state.field.ranks)
+        courants /= pieces
+        headings = np.pad(courants[:, :n], [(0, 0), (0, WIDTH)])
+        piece = _Piece(given / pieces, courants, headings, n, len(f))
+        work = np.zeros((3, n + 2 * WIDTH))
+        self.band_loss = self._weights[0] * _advance(self._nodes, self._mesh, piece, pieces, work)
+        owed = _fill_deficits(values[: band.count], band, n, state.field.ranks)
         band.scatter(values, f)
         if owed:  # The band had too little; this is as rare as it is small.
-            mass = state.integral(state.field.interior[..., : state.space.n_theta].sum(axis=-1))
+            mass = state.integral(state.field.interior[..., :n].sum(axis=-1))
             f *= 1 - owed * state.cell_volume / mass if mass > 0 else 1.0
 
 
@@ -175,59 +210,20 @@ def _meet_wall(
             store(change, first + s, load(change, first + s) - flow * value)
 
 
-@kernel
-def _advance(
-    values: np.ndarray,
-    carried: np.ndarray,
-    change: np.ndarray,
-    speeds: np.ndarray,
-    volumes: np.ndarray,
-    faces: np.ndarray,
-    apertures: np.ndarray,
-    edge: np.ndarray,
-    given: np.ndarray,
-    walls: np.ndarray,
-    wall_nodes: np.ndarray,
-    diffuse: np.ndarray,
-    images: np.ndarray,
-    courants: np.ndarray,
-    pieces: int,
-    n_theta: int,
-    size: int,
-) -> float:
-    """Advance `values` (node, component), and return the sum that left through open sides."""
-    work, headings, lost = np.zeros((3, n_theta + 2 * WIDTH)), np.zeros((2, n_theta + WIDTH)), 0.0
-    headings[:, :n_theta] = courants[:, :n_theta]
-    for piece in range(pieces):
-        lost += _piece(
-            values, carried, change, speeds, volumes, faces, apertures, edge, given, walls,
-            wall_nodes, diffuse, images, courants, headings, piece == 0, n_theta, size, work,
-        )  # fmt: skip
+@leaf
+def _advance(nodes: _Nodes, mesh: _Mesh, piece: _Piece, pieces: int, work: np.ndarray) -> float:
+    """Advance the nodes' values, and return the sum that left through open sides."""
+    lost = 0.0
+    for number in range(pieces):
+        lost += _take_piece(nodes, mesh, piece, number == 0, work)
     return lost
 
 
 @nested
-def _piece(
-    values: np.ndarray,
-    carried: np.ndarray,
-    change: np.ndarray,
-    speeds: np.ndarray,
-    volumes: np.ndarray,
-    faces: np.ndarray,
-    apertures: np.ndarray,
-    edge: np.ndarray,
-    given: np.ndarray,
-    walls: np.ndarray,
-    wall_nodes: np.ndarray,
-    diffuse: np.ndarray,
-    images: np.ndarray,
-    courants: np.ndarray,
-    headings: np.ndarray,
-    first: bool,
-    n_theta: int,
-    size: int,
-    work: np.ndarray,
-) -> float:
+def _take_piece(nodes: _Nodes, mesh: _Mesh, piece: _Piece, first: bool, work: np.ndarray) -> float:
+    values, carried, change, speeds = nodes
+    volumes, faces, apertures, edge, walls, wall_nodes, diffuse, images = mesh
+    given, courants, headings, n_theta, size = piece
     for node in range(len(values)):
         for s in range(0, size, WIDTH):
             if first:

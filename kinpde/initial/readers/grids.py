@@ -49,7 +49,8 @@ def fields_from(
             report.notices.append(
                 NoticeText(
                     "flagged_vectors",
-                    f"{flagged} vectors are flagged as invalid, and were used as they stand; if they "
+                    f"{flagged} vectors are flagged as invalid, and were used as they stand; "
+                    "if they "
                     'were not replaced, leave them out with initial.columns = { flags = "mask" }',
                 )
             )

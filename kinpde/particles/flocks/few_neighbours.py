@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from kinpde.core.formula import names_in
+from kinpde.core.variables import CROWD
 from kinpde.errors import NoticeText
-from kinpde.models.law import CROWD, FORMULA_KEYS
-from kinpde.particles.flocks.law_state import LawFlock
+from kinpde.particles.flocks.aligning import AligningFlock
 
 _PROBES = 4096  # agents on each rank
 # Of the speed, or of the sum of the rates at which a heading changes. Without any order the
@@ -22,25 +21,28 @@ _LARGEST_BIAS = 0.06
 _NOWHERE = np.zeros((), bool)  # A trial value that is out of range must not stop the run.
 
 
-def check_neighbours(state: LawFlock) -> Iterator[NoticeText]:
+def check_neighbours(state: AligningFlock) -> Iterator[NoticeText]:
     """Judges the crowd that the last step measured. All ranks call this together."""
     count = min(state.count, len(state.crowd.neighbours))
     rows = slice(0, count, 1 + count // _PROBES)
     neighbours = state.crowd.neighbours[rows]
-    seen = state.variables(state.planes, rows, float(state.pace["time"]))
+    seen = state.variables(state.planes, rows, state.pace["time"])
     probes = state.ranks.sum(len(neighbours))
     if not probes:
         return
 
+    coefficients = state.law.coefficients
+
     def mean(key: str, variables: dict[str, Any]) -> float:
-        values = np.broadcast_to(state.value(key, variables, _NOWHERE), neighbours.shape)
+        values = state.value(coefficients[key], variables, _NOWHERE)
+        values = np.broadcast_to(values, neighbours.shape)
         return float(state.ranks.sum(values.sum())) / probes
 
-    means = {key: mean(key, seen) for key in FORMULA_KEYS}
+    means = {key: mean(key, seen) for key in coefficients}
     turning = means["rate"] + means["sigma"] + state.law.tumble
     typical = state.ranks.sum(neighbours.sum()) / probes
-    for key in FORMULA_KEYS:
-        names = names_in(getattr(state.law, key))
+    for key in coefficients:
+        names = coefficients[key].names
         scale = (means[key] if key == "speed" else turning) or np.inf
         if "flux" in names:
             bias = abs(means[key] - mean(key, _without_chance_order(seen, neighbours))) / scale
@@ -68,7 +70,7 @@ def _scattered(seen: dict[str, Any], neighbours: np.ndarray, sign: int) -> dict[
 
 
 def _notice(
-    state: LawFlock, key: str, typical: float, cause: str, bias: float, more: float
+    state: AligningFlock, key: str, typical: float, cause: str, bias: float, more: float
 ) -> NoticeText:
     """`more` is the factor in the number of neighbours that leaves half of the largest bias."""
     whole = "the speed" if key == "speed" else "the agents' turning"

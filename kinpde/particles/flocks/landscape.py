@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kinpde.core.formula import names_in
+from kinpde.core.coefficient import Coefficient, names_in
+from kinpde.core.variables import CROWD
 from kinpde.domain.box import Domain
 from kinpde.domain.probe import situations, window_of
-from kinpde.models.law import CROWD, FORMULA_KEYS, Law
+from kinpde.models.law import Law
 from kinpde.particles.state import ParticleState
 
 _POINTS = 2**16  # at which a formula is examined
@@ -34,8 +35,8 @@ class Landscape:
         self._law = law
         self._domain = domain
         self._state = state
-        self._keys = [key for key in FORMULA_KEYS if names_in(getattr(law, key)) & {*domain.axes}]
-        self._names = names_in(*(getattr(law, key) for key in self._keys))
+        self._varying = [each for each in law.coefficients.values() if each.names & {*domain.axes}]
+        self._names = names_in(*self._varying)
         self._features: dict[tuple[tuple[float, float], float], _Feature] = {}
 
     def __call__(self, time: float, dt: float) -> float:
@@ -43,7 +44,7 @@ class Landscape:
         window = window_of(time if "t" in self._names else 0.0)
         peak = self._state.density_bound() if self._names & CROWD else 1.0
         if (window, peak) not in self._features:
-            features = [self._feature(key, window, peak) for key in self._keys]
+            features = [self._feature(each, window, peak) for each in self._varying]
             length = min((feature.length for feature in features), default=math.inf)
             speed = max((feature.speed for feature in features), default=0.0)
             self._features[window, peak] = _Feature(length, speed)
@@ -51,12 +52,11 @@ class Landscape:
         # Agents that are all in a slow stripe now may leave it within the step.
         return feature.length / (4 * max(feature.speed, self._state.top_speed(), 1e-300))
 
-    def _feature(self, key: str, window: tuple[float, float], peak: float) -> _Feature:
+    def _feature(self, formula: Coefficient, window: tuple[float, float], peak: float) -> _Feature:
         """The shortest distance in which the rate, σ or the speed changes by its range.
 
         A range counts as at least half of the largest value, since a weak ripple matters little.
         """
-        formula = getattr(self._law, key)
         finest = finest_grid(self._domain)
         used = [name in formula.names for name in finest.axes]
         count = round(_POINTS ** (1 / sum(used)))
@@ -69,7 +69,7 @@ class Landscape:
         largest = 0.0
         for situation in situations(formula, finest, window, peak):
             crowd = {name: situation[name] * ones for name in CROWD}
-            values = self._law.value(key, places | situation | crowd, np.zeros((), bool))
+            values = formula.where_defined(places | situation | crowd)
             values = (values * ones).reshape(cells)
             steepest = max(
                 np.abs(np.diff(values, axis=axis)).max(initial=0) / step
@@ -78,4 +78,6 @@ class Landscape:
             largest = max(largest, values.max())
             if steepest:
                 shortest = min(shortest, max(np.ptp(values), values.max() / 2) / steepest)
-        return _Feature(max(shortest, min(finest.spacing)), largest if key == "speed" else 0.0)
+        return _Feature(
+            max(shortest, min(finest.spacing)), largest if formula is self._law.speed else 0.0
+        )

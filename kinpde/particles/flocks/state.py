@@ -1,4 +1,4 @@
-"""Agents of constant speed, kept sorted by cell."""
+"""Agents that have a heading, kept sorted by cell."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -11,6 +11,7 @@ from kinpde.compute.jit import inline, leaf
 from kinpde.compute.lanes import WIDTH, Lanes, load, padded, store
 from kinpde.compute.memory import aligned_zeros
 from kinpde.compute.ranks import SERIAL, Ranks
+from kinpde.compute.steering import steer
 from kinpde.core.state import Clock, Variable, diagnostics
 from kinpde.domain.box import Domain
 from kinpde.particles.box import OPEN, REFLECT, Box, confine
@@ -22,11 +23,10 @@ from kinpde.particles.state import ParticleState
 
 
 def as_planes(
-    position: np.ndarray, direction: np.ndarray, curvature: np.ndarray | None
+    position: np.ndarray, direction: np.ndarray, columns: Mapping[str, np.ndarray]
 ) -> np.ndarray:
-    """Rows of position, direction, curvature if there is any, and identity."""
-    extra = [] if curvature is None else [curvature]
-    return np.vstack([position.T, direction.T, *extra, np.arange(len(position))])
+    """Rows of position, direction, the named `columns` that each agent carries, and identity."""
+    return np.vstack([position.T, direction.T, *columns.values(), np.arange(len(position))])
 
 
 class Flock(ParticleState):
@@ -36,6 +36,7 @@ class Flock(ParticleState):
     """
 
     speed = 1.0
+    places_move = True
     start: np.ndarray | None = None  # how many there were at first, if not all that were drawn
 
     def __init__(
@@ -47,20 +48,24 @@ class Flock(ParticleState):
         mass: float,
         seed: int,
         ranks: Ranks = SERIAL,
+        columns: Sequence[str] = (),
     ) -> None:
+        self.dimensions = len(box.sides)
+        self.rows = {name: 2 * self.dimensions + n for n, name in enumerate(columns)}
+        box = box._replace(odd_row=self.rows.get("curvature", 0))
         super().__init__(domain, box, mass, ranks.sum(planes.shape[1]), seed)
-        self.ranks, self._radius = ranks, radius
+        self.ranks = ranks
+        self.radius = radius
         # The particles find their blocks when they are first sorted.
         self._spread = (
             Spread(box, domain.ndim, radius, ranks) if radius and ranks.size > 1 else None
         )
-        self.dimensions = len(box.sides)
         self._open_axes: list[int] = np.flatnonzero(box.kinds == OPEN).tolist()
         self.has_open_sides = bool(self._open_axes)  # or others that the kernels leave open
         self.sides = Sides(domain, box, traced=bool(self.tracer))
-        self.has_curvature = len(planes) == 2 * self.dimensions + 2
         self._cells = CellList(box, radius, max(1, planes.shape[1])) if radius else None
-        self.planes, self.count = np.empty((len(planes), 0)), 0
+        self.planes = np.empty((len(planes), 0))
+        self.count = 0
         self.sums = np.empty((self.dimensions, 0))
         self.append(planes)
         # How many particles there have ever been, and how many have left.
@@ -78,7 +83,19 @@ class Flock(ParticleState):
 
     @property
     def curvature(self) -> np.ndarray:
-        return self.planes[-2, : self.count * self.has_curvature]
+        return self.column("curvature", self.planes[:, : self.count])
+
+    def column(self, name: str, planes: np.ndarray) -> np.ndarray:
+        """A view of what the agents in some planes carry under a name; empty if they do not."""
+        return planes[self.rows[name]] if name in self.rows else np.empty(0)
+
+    def places(self) -> np.ndarray:
+        """The coordinates, of shape (axis, particle)."""
+        return self.planes[: self.domain.ndim, : self.count]
+
+    def turn(self, force: np.ndarray, dt: float) -> None:
+        """dω = (I − ω⊗ω) force dt."""
+        steer(self.velocity.T, force, dt)
 
     @property
     def identities(self) -> np.ndarray:
@@ -125,7 +142,8 @@ class Flock(ParticleState):
         self.initial_mass[...] = full_mass
         kept = round(mass / self.weight)
         self.count = int((self.identities < kept).sum())
-        self.start, self.ledger[:] = np.array([kept]), (max(1, kept), not kept)
+        self.start = np.array([kept])
+        self.ledger[:] = (max(1, kept), not kept)
 
     def count_neighbours_too(self) -> None:
         """Give `sums` one more row, for the number of neighbours."""
@@ -142,9 +160,9 @@ class Flock(ParticleState):
     def _meet_other_ranks(self, spread: Spread) -> None:
         """The ghosts that arrive stay until the neighbours have been summed."""
         if spread.is_balancing_due():
-            assert self._radius
+            assert self.radius
             spread.balance(self.position.T, total := self.total())
-            self._cells = CellList(spread.box, self._radius, max(2, total // self.ranks.size))
+            self._cells = CellList(spread.box, self.radius, max(2, total // self.ranks.size))
         self.count, arrived = spread.exchange(self.planes, self.count)
         for planes in arrived:
             self.append(planes)
@@ -162,10 +180,8 @@ class Flock(ParticleState):
             if self._spread:
                 self.count = drop_ghosts(self.planes, self.sums, self.count)
         else:
-            self.sums[:n], self.sums[n:] = (
-                planes[n : 2 * n, : self.count].T.sum(axis=0)[:, None],
-                self.count,
-            )
+            self.sums[:n] = planes[n : 2 * n, : self.count].T.sum(axis=0)[:, None]
+            self.sums[n:] = self.count
 
     def sum_missing(self) -> None:
         """The same for a flock that is sorted already, and only where `sums` is MISSING."""
@@ -204,12 +220,12 @@ class Flock(ParticleState):
     def bend(self, departure: np.ndarray, planes: np.ndarray) -> None:
         """Trace some particles from where they were to where they would be without walls."""
         n = self.dimensions
-        curvature = planes[-2, : planes.shape[1] * self.has_curvature]
+        curvature = self.column("curvature", planes)
         self.trace(Flights(departure, planes[:n], planes[n : 2 * n], planes[-1], curvature))
 
     def meet_open_sides(self, time: float, carried: Sequence[np.ndarray] = ()) -> None:
         """Each boundary gets those that have crossed it. Whoever is then outside has left."""
-        self.sides.meet(self, time, self.curvature if self.has_curvature else None)
+        self.sides.meet(self, time, self.curvature if "curvature" in self.rows else None)
         for axis in self._open_axes:
             x = self.planes[axis, : self.count]
             gone = np.empty(self.count, np.int64)
@@ -234,7 +250,8 @@ class Flock(ParticleState):
 
     def frame(self, detailed: bool, last: bool) -> dict[str, Variable]:
         self.confine_edits()
-        frame, count = self.binned(), max(1, self.total())
+        frame = self.binned()
+        count = max(1, self.total())
         frame["flux"].values *= self.speed
         mass = self.mass_of(frame)
         began = self._initial_count if self.start is None else self.start[0]
@@ -246,15 +263,15 @@ class Flock(ParticleState):
             mass_balance=float((mass + outflow) / first_mass - 1) if began else mass + outflow,
             polarisation=self.polarisation(),
         )
-        curvature = self.curvature
-        if self.has_curvature:
-            mean = self.ranks.sum(curvature.sum()) / count
-            square = self.ranks.sum(((curvature - mean) ** 2).sum())
-            frame |= diagnostics(curvature_variance=square / count)
+        for name, row in self.rows.items():
+            values = self.planes[row, : self.count]
+            mean = self.ranks.sum(values.sum()) / count
+            square = self.ranks.sum(((values - mean) ** 2).sum())
+            frame |= diagnostics(**{f"{name}_variance": square / count})
+            if detailed or last:
+                frame[name] = self.by_identity(values)
         if detailed or last:
             frame |= self.stored_particles(self.speed * self.velocity)
-            if self.has_curvature:
-                frame["curvature"] = self.by_identity(curvature)
         return frame
 
     def by_identity(self, values: np.ndarray) -> Variable:
@@ -300,5 +317,5 @@ def move(planes: np.ndarray, i: int, box: Box, axis: int, distance: Lanes, headi
     x, sense = confine(load(planes, (axis, i)) + distance, box, axis)
     store(planes, (axis, i), x)
     store(planes, (dimensions + axis, i), sense * heading)
-    if box.kinds[axis] == REFLECT and len(planes) == 2 * dimensions + 2:
-        store(planes, (2 * dimensions, i), sense * load(planes, (2 * dimensions, i)))  # curvature
+    if box.odd_row and box.kinds[axis] == REFLECT:
+        store(planes, (box.odd_row, i), sense * load(planes, (box.odd_row, i)))

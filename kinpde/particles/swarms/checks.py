@@ -66,12 +66,10 @@ class SwarmChecks:
         }
         name = max(rates, key=lambda name: rates[name])
         if rates[name] * self.strength > _COARSE:
-            yield (
-                NoticeText(
-                    "coarse_step",
-                    f"the step is coarse for {name}, so the result may be off by over a tenth; "
-                    f"lower {self.key} to {0.05 / rates[name]:.2g} or less",
-                )
+            yield NoticeText(
+                "coarse_step",
+                f"the step is coarse for {name}, so the result may be off by over a tenth; "
+                f"lower {self.key} to {0.05 / rates[name]:.2g} or less",
             )
         heating = self.strength / self.partners * ((push - other) ** 2).sum(axis=0).mean() / 2
         cooling = (
@@ -80,12 +78,10 @@ class SwarmChecks:
         heat = heating * min(float(state.time), 0.5 / cooling if cooling else math.inf)
         if heat > _HOT * (energy := max(work, speed**2 / 2 - heat)):
             remedy = f"lower {self.key}" if self.partners == 1 else "raise solver.partners"
-            yield (
-                NoticeText(
-                    "heating",
-                    f"sampled kicks heat the swarm by about {heat / energy:.0%} of its own energy; "
-                    f"{remedy}, or soften the force at short range",
-                )
+            yield NoticeText(
+                "heating",
+                f"sampled kicks heat the swarm by about {heat / energy:.0%} of its own energy; "
+                f"{remedy}, or soften the force at short range",
             )
         if self.near and self.near.sampled:
             yield from self._check_balls(self.near, agents[:_PROBES])
@@ -153,12 +149,10 @@ class SwarmChecks:
             astray |= holds_a_ball(reach / 8)
         astray &= ~holds_a_ball(0.0)
         if astray.mean() > _ASTRAY:
-            yield (
-                NoticeText(
-                    "coarse_subsample",
-                    f"for about {astray.mean():.0%} of the agents the subsample reaches far beyond "
-                    "their true neighbours; raise solver.subsample",
-                )
+            yield NoticeText(
+                "coarse_subsample",
+                f"for about {astray.mean():.0%} of the agents the subsample reaches far beyond "
+                "their true neighbours; raise solver.subsample",
             )
 
     def _check_influence(
@@ -168,10 +162,8 @@ class SwarmChecks:
         influence = np.array([self._meet(agents, rng)[pairs.INFLUENCE] for _ in range(64)])
         variance = influence.var(axis=0) / (influence.mean(axis=0) ** 2 + 1e-300)
         if (bias := np.quantile(variance, 1 - _ASTRAY) / self.influence_samples) > _HOT:
-            yield (
-                NoticeText(
-                    "biased_influence",
-                    f"Motsch–Tadmor's mean influence is biased by about {bias:.0%} for some "
-                    "agents; raise solver.influence_samples, or use topological_direct",
-                )
+            yield NoticeText(
+                "biased_influence",
+                f"Motsch–Tadmor's mean influence is biased by about {bias:.0%} for some "
+                "agents; raise solver.influence_samples, or use topological_direct",
             )

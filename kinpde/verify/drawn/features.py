@@ -63,12 +63,12 @@ def covering(accepts: Accepts, seed: int) -> Iterator[Features]:
     """
     rng = np.random.default_rng(seed)
     levels = [(factor, level) for factor in FACTORS for level in FACTORS[factor]]
-    levels = [level for level in levels if _simplest(accepts, level)]
+    levels = [level for level in levels if simplest(accepts, level)]
     pairs = [pair for pair in itertools.combinations(levels, 2) if pair[0][0] != pair[1][0]]
     missing = set(map(frozenset, pairs))
     for number in rng.permutation(len(pairs)):
         pair = pairs[number]
-        if frozenset(pair) in missing and (features := _simplest(accepts, *pair)):
+        if frozenset(pair) in missing and (features := simplest(accepts, *pair)):
             features = _filled(accepts, features, dict(pair), missing, rng)
             missing -= set(map(frozenset, itertools.combinations(features.items(), 2)))
             yield features
@@ -79,7 +79,7 @@ def at_random(accepts: Accepts, seed: int) -> Features:
     rng = np.random.default_rng(seed)
     features = None
     while not features:
-        features = _simplest(accepts, ("oracle", str(rng.choice(FACTORS["oracle"]))))
+        features = simplest(accepts, ("oracle", str(rng.choice(FACTORS["oracle"]))))
     factors = [factor for factor in FACTORS if factor != "oracle"]
     if rng.random() < 0.5:  # Lines are the quickest to solve.
         features = features | {"axes": "1"}
@@ -90,7 +90,7 @@ def at_random(accepts: Accepts, seed: int) -> Features:
     return features
 
 
-def _simplest(accepts: Accepts, *levels: Level) -> Features | None:
+def simplest(accepts: Accepts, *levels: Level) -> Features | None:
     """A problem with these levels and little else, if there is one."""
     return next(filter(accepts, _candidates(dict(levels))), None)
 

@@ -26,6 +26,8 @@ _FIRST_ORDER = ("kinetic_implicit", "kinetic_explicit")
 # Of a hundred thousand waves, one in twenty would pass this many standard errors by chance.
 _SIGMAS = 5
 _OPEN_SIDES = {"outflow", "absorb", "inflow", "door"}
+# These compare runs with other steps, whose strong shocks a scheme may say that it gets wrong.
+_OF_ACCURACY = ("halving", "scales", "spelling", "set")
 _VIEWS = {
     "mirror": View(mirrored=True),
     "rotation": View(quarters=1),
@@ -215,6 +217,19 @@ def findings(problem: Problem, on_ranks: Outcome | None = None) -> Iterator[Find
     """What each oracle that holds for a problem makes of it."""
     outcome = solved(problem)
     yield from _soundness(outcome)
+    for finding in _compared(problem, outcome):
+        is_owned_up = finding.oracle in _OF_ACCURACY and "strong_shock" in outcome.notice_codes
+        yield (
+            Finding("an error with its notice", 0.0)
+            if is_owned_up and finding.share > 1
+            else finding
+        )
+    if on_ranks:
+        yield from _soundness(on_ranks)
+        yield Finding("ranks", _pointwise(outcome, on_ranks) / _allowed_round_off(problem))
+
+
+def _compared(problem: Problem, outcome: Outcome) -> Iterator[Finding]:
     yield from _driving(problem, outcome)
     oracle = problem.features["oracle"]
     share = _ORACLES[oracle](problem, outcome)
@@ -223,6 +238,3 @@ def findings(problem: Problem, on_ranks: Outcome | None = None) -> Iterator[Find
         crowded = replace(problem, particles=4 * PARTICLES)
         share = _ORACLES[oracle](crowded, solved(crowded))
     yield Finding(oracle, share)
-    if on_ranks:
-        yield from _soundness(on_ranks)
-        yield Finding("ranks", _pointwise(outcome, on_ranks) / _allowed_round_off(problem))

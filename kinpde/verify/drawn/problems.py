@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from kinpde.core.formula import Formula, evaluate
+from kinpde.core.coefficient import Coefficient
+from kinpde.core.formula import Formula
+from kinpde.core.variables import LAW_VARIABLES
 from kinpde.domain.boundaries.base import Boundary, GridSide, ParticleSide
-from kinpde.models.law import VARIABLES
 from kinpde.verify.drawn.features import PLAIN, Features
 from kinpde.verify.drawn.views import View
 
@@ -45,7 +46,7 @@ class OwnMirror(Boundary):
 
 def as_function(text: str) -> Callable[..., np.ndarray]:
     """A Python function of the variables that a formula names."""
-    formula = Formula.parsed(text, VARIABLES)
+    formula = Formula.parsed(text, LAW_VARIABLES)
 
     def function(**variables: Any) -> Any:
         return formula._evaluate(variables)
@@ -241,7 +242,7 @@ class Problem:
     def steady_density(self, points: dict[str, np.ndarray]) -> np.ndarray:
         """1/speed, up to a factor. Headings that are isotropic and do not align keep it."""
         text = self.view.formula(self._steady_density())
-        return evaluate("", Formula.parsed(text, VARIABLES), points)
+        return Coefficient("", Formula.parsed(text, LAW_VARIABLES)).at(points)
 
     def _solver(self) -> Table:
         if self.scheme == "particles":

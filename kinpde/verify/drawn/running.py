@@ -51,7 +51,7 @@ class Outcome:
     moments: np.ndarray
     imbalance: float  # the mass that is unaccounted for, over the largest that there was
     strays: int  # particles behind a wall
-    notices: list[str]
+    notice_codes: list[str]
 
 
 def solved(problem: Problem, dt: float | None = None, halved: bool = False) -> Outcome:
@@ -126,11 +126,11 @@ def _outcome(problem: Problem, result: Result) -> Outcome:
     imbalance = result.diagnostics["mass_balance"][-1] * masses[0] / masses.max()
     if problem.features["operator"] == "active" and problem.scheme != "particles":
         # The balance shows what the operator took, so the run's own notice must judge.
-        imbalance = float(any("out of balance" in notice for notice in result.notices))
+        imbalance = float("mass_balance" in result.notice_codes)
     strays = 0
     if problem.scheme == "particles" and problem.has("walls"):
         position = result.read("position", -1)
         position = position[~np.isnan(position[:, 0])]
         strays = int((~Domain(**problem.case()["domain"]).arena.contains(position)).sum())
     moments = problem.view.restored(np.asarray(density), result.read("flux", -1))
-    return Outcome(moments, abs(float(imbalance)), strays, result.notices)
+    return Outcome(moments, abs(float(imbalance)), strays, result.notice_codes)

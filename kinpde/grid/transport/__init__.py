@@ -1,0 +1,1 @@
+"""Finite-volume transport, ∂t f + ∇·(speed v f) = 0, with one velocity v for each component."""
