@@ -17,5 +17,5 @@ nav:
   - README.md
   - Learning: [docs/concepts.md, docs/tutorial.md, results/README.md]
   - Your own: [docs/laws.md, docs/walls.md, docs/data.md, docs/measuring.md, docs/extending.md, docs/clusters.md]
-  - Reference: [docs/interface.md, docs/reference.md, docs/cases.md, docs/format.md, docs/notices.md]
+  - Reference: [docs/interface.md, docs/reference.md, docs/cases.md, docs/support.md, docs/format.md, docs/notices.md]
   - Background: [docs/models.md, docs/methods.md, docs/verification.md, docs/performance.md, docs/leaders.md]
