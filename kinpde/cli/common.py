@@ -73,7 +73,8 @@ def exit_with(main: Callable[[], int]) -> None:
 
 def launched_ranks() -> "Ranks":
     """The ranks of this job, which must all have been given the same command."""
-    from kinpde.compute.ranks import SERIAL_ADVICE, world
+    from kinpde.compute.launchers import SERIAL_ADVICE
+    from kinpde.compute.ranks import world
 
     if len(set(world().gather(tuple(sys.argv[1:])))) > 1:
         raise InputError(f"the ranks of this job were given different commands. {SERIAL_ADVICE}")

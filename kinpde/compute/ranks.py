@@ -6,6 +6,7 @@ import platform
 import sys
 import time
 import traceback
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -13,11 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from kinpde.compute import cgroups, signals
+from kinpde.compute import cgroups, launchers
 from kinpde.errors import Checkpointed, InputError, Interrupted, RunError
 
-_LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
-SERIAL_ADVICE = "To run each process by itself, as in a task farm, set KINPDE_SERIAL=1"
 _BLOCK_BYTES = 2**20
 _DELIVERY = 30_000  # and the next, as tags
 
@@ -33,17 +32,29 @@ def even_ends(rows: int, parts: int) -> np.ndarray:
     return np.arange(parts + 1) * rows // parts
 
 
+def allowed_cores() -> set[int]:
+    """The numbers of the cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
+
+
 class Ranks:
     """The few collective operations that kinpde needs. Rank 0 alone writes and prints."""
 
     def __init__(self, communicator: Any = None) -> None:
-        self._comm, self._grids = communicator, dict[tuple[int, ...], Any]()
+        self._comm = communicator
+        self._grids: dict[tuple[int, ...], Any] = {}
         self.size: int = communicator.size if communicator else 1
         self.rank: int = communicator.rank if communicator else 0
         self.is_root = self.rank == 0
-        nodes = self.gather(platform.node())
-        self.on_node = nodes.count(nodes[self.rank])  # the ranks that share this one's machine
-        self._crowded, self._round = self.on_node > (os.cpu_count() or 1), 0
+        own = (platform.node(), allowed_cores())
+        neighbours = [cores for node, cores in self.gather(own) if node == own[0]]
+        self.on_node = len(neighbours)  # the ranks that share this one's machine
+        users = Counter(core for cores in neighbours for core in cores)
+        self._own_cores = sum(1 / users[core] for core in own[1])  # each core shared out evenly
+        self._crowded = self._own_cores < 1 - 1e-9
+        self._round = 0
 
     def share(self, rows: int) -> slice:
         """This rank's part of so many rows."""
@@ -159,9 +170,11 @@ class Ranks:
                 yield block
 
     def threads_each(self, cores: int) -> int:
-        """Threads per rank that do not oversubscribe a node."""
-        bound = cores * self.on_node <= min(os.cpu_count() or math.inf, cgroups.cpu_limit())
-        return cores if bound else max(1, cores // self.on_node)
+        """This rank's threads, of at most so many, that oversubscribe neither cores nor a quota."""
+        if self.on_node == 1:
+            return cores
+        share = min(self._own_cores, cgroups.cpu_limit() / self.on_node)
+        return max(1, min(cores, math.floor(share + 1e-9)))
 
     @contextmanager
     def failing_together(self) -> Iterator[None]:
@@ -186,31 +199,6 @@ SERIAL = Ranks()
 
 @cache
 def world() -> Ranks:
-    """The ranks that the launcher started. MPI is not loaded unless there are several."""
-    sizes = {name: os.environ.get(name, "") for name in _LAUNCHER_SIZES}
-    name, size = next(((k, int(v)) for k, v in sizes.items() if v.isdigit()), ("", 1))
-    if size == 1 or os.environ.get("KINPDE_SERIAL", "0") not in ("", "0"):
-        return SERIAL
-    try:
-        with signals.fatal():  # MPI would wait for ever for a rank that a signal has ended.
-            from mpi4py import MPI
-
-            if MPI.COMM_WORLD.size == size:
-                return Ranks(MPI.COMM_WORLD)
-        problem = (
-            f"the launcher started {size} ranks, but the MPI library ({MPI.get_vendor()[0]}) sees "
-            f"{MPI.COMM_WORLD.size}: the two do not match. Use the mpiexec of this library"
-        )
-    except (ImportError, RuntimeError) as error:
-        problem = (
-            f"started as {size} MPI ranks, but mpi4py cannot be loaded ({error}). "
-            "Install kinpde with the extra 'mpi', and an MPI library"
-        )
-    if not name.startswith("SLURM"):
-        raise InputError(f"{problem}. {SERIAL_ADVICE}")
-    # Slurm sets this in any step, also in an interactive shell.
-    print(
-        f"kinpde: {name} is {size}, but MPI joins no other rank; running serially. {SERIAL_ADVICE}",
-        file=sys.stderr,
-    )
-    return SERIAL
+    """The ranks that the launcher started. MPI is not loaded unless there may be several."""
+    communicator = launchers.joined()
+    return Ranks(communicator) if communicator else SERIAL

@@ -13,7 +13,7 @@ from functools import cache
 from typing import Any
 
 from kinpde.compute import cgroups
-from kinpde.compute.ranks import Ranks
+from kinpde.compute.ranks import Ranks, allowed_cores
 from kinpde.errors import refuse
 
 # Waking a thread takes tens of microseconds; smaller shares of work are not worth it.
@@ -22,8 +22,7 @@ _NANOSECONDS_PER_THREAD = 150_000
 
 def available() -> int:
     """The cores that this process may use, or fewer under a quota or if the environment asks."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    cores = max(1, math.ceil(min(cores or 1, cgroups.cpu_limit())))
+    cores = max(1, math.ceil(min(len(allowed_cores()), cgroups.cpu_limit())))
     for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
         if (asked := os.environ.get(name, "")).isdigit() and int(asked) > 0:
             return min(int(asked), cores)

@@ -202,3 +202,11 @@ def test_a_launcher_of_another_library_is_named(spawn):
     process = spawn("case", "riemann_shock", env=os.environ | {"OMPI_COMM_WORLD_SIZE": "2"})
     assert "do not match" in process.communicate(timeout=60)[1]
     assert (process.returncode, os.listdir()) == (2, [])
+
+
+def test_ranks_join_under_a_launcher_that_sets_no_size():
+    if "HYDRA" not in subprocess.check_output([MPIEXEC, "--version"], text=True):
+        pytest.skip("only MPICH's launcher has this option")
+    script = "from kinpde.compute.ranks import world; assert world().size == 2"
+    line = [MPIEXEC, "-pmi-port", "-n", "2", sys.executable, "-c", script]
+    assert subprocess.run(line, timeout=60).returncode == 0
