@@ -102,3 +102,14 @@ def blaming(origin: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{origin}: {str(error).removeprefix(f'{origin}: ')}") from None
+
+
+@contextmanager
+def naming(path: object) -> Iterator[None]:
+    """Name the file in an error of the system that has none, such as that of a full disk."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno and not error.filename:
+            error.filename = str(path)
+        raise

@@ -14,11 +14,13 @@ from kinpde.core.code import Code
 from kinpde.core.section import Section, dumped
 from kinpde.domain.boundaries import as_setting
 from kinpde.domain.boundaries.base import Boundary
-from kinpde.errors import InputError, suggest
+from kinpde.errors import InputError, blaming, suggest
 from kinpde.store.text import read_text
 
 Table = dict[str, Any]
 _TAGS = ("name", "kind", "shape")  # keys that decide which other keys a table has
+_DEEPEST = 32  # levels of arrays and tables
+_KEY_PARTS = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)')\s*(?:\.|$)|([^.]*)(?:\.|$)""")
 
 
 def shipped(kind: str) -> dict[str, Path]:
@@ -45,17 +47,47 @@ def read_table(path: Path) -> Table:
     """Parse a TOML file."""
     text = read_text(path)
     try:
-        return tomllib.loads(text)
+        with blaming(str(path)):
+            return _parsed(text)
     except tomllib.TOMLDecodeError as error:
         line = re.search(r"line (\d+)", str(error))
         quoted = f": {text.splitlines()[int(line[1]) - 1].strip()!r}" if line else ""
         raise InputError(f"{path}: is not valid TOML: {error}{quoted}") from None
 
 
+def _parsed(text: str) -> Table:
+    try:
+        table = tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"arrays or tables are nested more than {_DEEPEST} deep") from None
+    _refuse_deep(table)
+    return table
+
+
+def _refuse_deep(value: Any, key: str = "", depth: int = 0) -> None:
+    if depth > _DEEPEST:
+        raise InputError(f"{key[:60]}: arrays or tables are nested more than {_DEEPEST} deep")
+    if isinstance(value, Mapping):
+        for name, item in value.items():
+            _refuse_deep(item, f"{key}.{name}" if key else str(name), depth + 1)
+    elif isinstance(value, list | tuple):
+        for item in value:
+            _refuse_deep(item, key, depth + 1)
+
+
+def _parts(key: str) -> list[str]:
+    """The names in a dotted key. One in quotation marks may hold dots."""
+    found = [match for match in _KEY_PARTS.finditer(key) if match[0]]
+    parts = [match[match.lastindex or 0] for match in found] or [""]
+    if key.endswith("."):
+        parts.append("")
+    return parts
+
+
 def parse_value(text: str) -> Any:
     """A TOML value; a bare word is a string."""
     try:
-        return tomllib.loads(f"value = {text}")["value"]
+        return _parsed(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
         return text.strip()
 
@@ -70,7 +102,11 @@ def split_assignment(text: str) -> tuple[str, str]:
 
 def parse_assignments(texts: list[str]) -> Table:
     """Several KEY=VALUE, with TOML values."""
-    return {key: parse_value(value) for key, value in map(split_assignment, texts)}
+    changes = {}
+    for key, text in map(split_assignment, texts):
+        with blaming(key):
+            changes[key] = parse_value(text)
+    return changes
 
 
 def overridden(table: Table, changes: Mapping[str, Any]) -> Table:
@@ -81,7 +117,9 @@ def overridden(table: Table, changes: Mapping[str, Any]) -> Table:
     """
     table = copy.deepcopy(table)
     for key, value in changes.items():
-        _assign(table, key.split("."), _plain(value), key)
+        path = _parts(key)
+        _refuse_deep(value, key, len(path))
+        _assign(table, path, _plain(value), key)
     return table
 
 
@@ -93,6 +131,8 @@ def _assign(holder: Any, path: list[str], value: Any, key: str) -> None:
         old = holder.get(step)
     else:
         raise InputError(f"{key}: cannot be set, since {holder!r} has no entry {step!r}")
+    if step == "columns" and len(path) > 2:  # The name of a column may hold dots.
+        path = [step, ".".join(path[1:])]
     if len(path) > 1:
         if old is None:
             holder[step] = {}
@@ -104,7 +144,9 @@ def _assign(holder: Any, path: list[str], value: Any, key: str) -> None:
         if not isinstance(old, dict) or any(value.get(t, old.get(t)) != old.get(t) for t in _TAGS):
             holder[step] = {}
         for inner, item in value.items():
-            _assign(holder[step], inner.split("."), item, f"{key}.{inner}")
+            inner_path = [inner] if step == "columns" else _parts(inner)
+            _refuse_deep(item, key, len(inner_path))
+            _assign(holder[step], inner_path, item, f"{key}.{inner}")
     else:
         holder[step] = value
 

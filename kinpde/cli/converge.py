@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from kinpde.cli.common import execute, launched_ranks, positive_count, print_table
+from kinpde.errors import naming
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -59,7 +60,7 @@ def _command(args: argparse.Namespace) -> None:
             worst = max(known, key=lambda refinement: refinement.error)
             print(f"limited by the {worst.what}: the error is about {worst.error:.2g}")
         stem = folder / f"{run.label}_convergence"
-        with open(f"{stem}.csv", "w", newline="") as file:
+        with naming(f"{stem}.csv"), open(f"{stem}.csv", "w", newline="") as file:
             rows = (
                 (r.key, *row, r.order)
                 for r in found

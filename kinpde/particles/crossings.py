@@ -58,7 +58,7 @@ class Crossings:
         turns, extra = self.look(), self._state.position.shape[1] - len(self._periods)
         turns[:, np.isfinite(self._periods)] *= math.nan if self._travel[1] else 1
         self._travel[1] = 0
-        turns = np.pad(turns, [(0, 0), (0, extra)]).astype(np.float32)
+        turns = np.pad(turns, [(0, 0), (0, extra)]).astype(np.float32) + 0.0  # never −0.0
         return Variable(("particle", "component"), turns, self._split)
 
     def snapshot(self) -> dict[str, Variable]:

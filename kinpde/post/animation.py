@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from kinpde.errors import InputError, RunError, refuse
+from kinpde.errors import InputError, RunError, naming, refuse
 from kinpde.post.figures import chosen_panels, compose
 from kinpde.post.panels import SERIES
 from kinpde.post.runs import Sources, named
@@ -63,7 +63,7 @@ def _write_gif(pictures: Iterator[np.ndarray], path: Path, fps: float) -> None:
     # Pillow's own writer would hold every picture until the end.
     from PIL import GifImagePlugin, Image
 
-    with path.open("wb") as file:
+    with naming(path), path.open("wb") as file:
         for number, picture in enumerate(pictures):
             image = Image.fromarray(picture).quantize(dither=Image.Dither.NONE)
             if number == 0:

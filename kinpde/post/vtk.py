@@ -8,6 +8,7 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 
 from kinpde.domain.box import Domain
+from kinpde.errors import naming
 
 
 def _document(kind: str, body: str) -> str:
@@ -62,10 +63,13 @@ def write_series(folder: Path, ending: str, frames: Iterable[tuple[float, str]])
     entries = []
     for number, (time, document) in enumerate(frames):
         name = f"{folder.name}/{number:05d}.{ending}"
-        (folder.parent / name).write_text(document)
+        _write(folder.parent / name, document)
         entries.append(f'<DataSet timestep="{float(time)!r}" file={quoteattr(name)}/>\n')
     path = folder.with_name(f"{folder.name}.pvd")
-    path.write_text(
-        _document("Collection", f"<Collection>\n{''.join(entries)}</Collection>"), "utf-8"
-    )
+    _write(path, _document("Collection", f"<Collection>\n{''.join(entries)}</Collection>"))
     return path
+
+
+def _write(path: Path, document: str) -> None:
+    with naming(path):
+        path.write_text(document, "utf-8")

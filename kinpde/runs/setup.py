@@ -26,6 +26,7 @@ from kinpde.models.base import Use
 from kinpde.models.initial import File, Function
 from kinpde.runs.coarseness import Coarseness
 from kinpde.runs.own_code import OwnCode
+from kinpde.runs.step_count import too_many_steps
 from kinpde.runs.step_limits import GivenStep, step_limits
 from kinpde.schemes import Inputs
 
@@ -144,6 +145,7 @@ class Setup:
             coarseness = Coarseness(problem, recipe, solver.state, blank)
             solver.checks.append(lambda: coarseness(solver.state.now))
             solver.checks.append(partial(iter, self.report.notices))
+            solver.checks.append(partial(too_many_steps, problem, recipe, solver))
             solver.limits += step_limits(problem, solver.state)
             if getattr(recipe, "dt", None) and solver.limits:
                 solver.limits = [given := GivenStep(solver.limits)]

@@ -12,7 +12,7 @@ import numpy as np
 
 from kinpde.compute.ranks import Ranks, row_blocks
 from kinpde.core.state import Variable
-from kinpde.errors import ForeignFile, InputError, refuse
+from kinpde.errors import ForeignFile, InputError, naming, refuse
 from kinpde.store import FORMAT_VERSION
 from kinpde.store.transaction import Transaction, journal_of, sync_folder
 
@@ -25,13 +25,15 @@ class Output:
         self._draft = path.with_name(f"{path.name}.new") if new else None
         self._transaction = Transaction(self._draft or path, "w+" if new else "r+")
         if not new:
-            self._transaction.commit(durable=True)  # Finish a commit that was cut short.
+            with naming(path):
+                self._transaction.commit(durable=True)  # Finish a commit that was cut short.
         self.file = h5py.File(self._transaction, "w" if new else "r+", rdcc_nbytes=0)
 
     def commit(self, durable: bool = False) -> None:
         """Make everything written so far permanent; if `durable`, against power loss too."""
-        self.file.flush()
-        self._transaction.commit(durable)
+        with naming(self._path):
+            self.file.flush()
+            self._transaction.commit(durable)
         if self._draft:
             journal_of(self._path).unlink(missing_ok=True)
             self._transaction.rename(self._path)
@@ -111,7 +113,8 @@ def replacing(path: Path) -> Iterator[Path]:
     """Yield a draft that takes the path's name only once it is whole."""
     draft = path.with_name(f".{os.getpid()}.{path.name}.new")
     try:
-        yield draft
+        with naming(path):
+            yield draft
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)

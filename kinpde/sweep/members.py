@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import json
+import math
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -13,6 +14,8 @@ from kinpde.case.plan import Case, Run, Source, load_case
 from kinpde.case.settings import Table, flattened, overridden
 from kinpde.core.section import PositiveCount, Section, validated
 from kinpde.errors import InputError, blaming, refuse, suggest
+
+_MOST_MEMBERS = 10**6
 
 
 class SweepTable(Section):
@@ -96,12 +99,19 @@ def plan_sweep(
     joint = list(dict.fromkeys(key for point in together for key in point))
     if table.against and not vary and table.against not in (*grid, *joint, *fixed):
         raise refuse("sweep.against", table.against, suggest(table.against, [*grid, *joint]))
+    seeds = seeds or table.seeds
+    size = seeds * max(1, len(together)) * math.prod(map(len, grid.values()))
+    if size > _MOST_MEMBERS:
+        reason = f"gives {size:.3g} runs of each solver, and a sweep may have {_MOST_MEMBERS:.0e}"
+        raise refuse(
+            "sweep.seeds" if seeds > 1 else "sweep.vary", seeds if seeds > 1 else [*grid], reason
+        )
     settings = [
         point | dict(zip(grid, values, strict=True))
         for point in [p for n, p in enumerate(together) if p not in together[:n]] or [{}]
         for values in itertools.product(*grid.values())
     ]
-    seeds, points = seeds or table.seeds, []
+    points = []
     for values in settings:
         try:
             runs = case.runs(

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from kinpde import __version__
+from kinpde.errors import naming
 from kinpde.post.exports import as_text
 from kinpde.post.figures import add_legend, in_rows, keep_in_proportion, layout, legend_name, save
 from kinpde.post.style import line_style
@@ -76,9 +77,12 @@ class Summary:
 
     def write_csv(self, path: Path) -> None:
         """One row per point."""
-        columns = {key: list(map(shown, values)) for key, values in self.settings.items()}
+        columns = {
+            key: [as_text(value) if isinstance(value, str) else shown(value) for value in values]
+            for key, values in self.settings.items()
+        }
         columns |= {name: values.tolist() for name, values in self._statistics().items()}
-        with path.open("w", newline="", encoding="utf-8") as file:
+        with naming(path), path.open("w", newline="", encoding="utf-8") as file:
             csv.writer(file).writerows(
                 [list(map(as_text, columns)), *zip(*columns.values(), strict=True)]
             )
