@@ -6,7 +6,7 @@ from importlib import import_module
 from pathlib import Path
 
 NAMES = ("kinetic", "macro", "shock_speeds", "flocks", "gci", "scaling", "swarms", "topological")
-NAMES += ("laws", "walls", "sphere", "data", "first_run", "release", "open_questions")
+NAMES += ("laws", "walls", "sphere", "data", "tracks", "first_run", "release", "open_questions")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument(

@@ -122,13 +122,12 @@ def _observe(args: argparse.Namespace) -> None:
 
 
 def _import(args: argparse.Namespace) -> None:
-    """turn a tracking file into a result file"""
+    """turn each tracking file into a result file, or with --out all of them into one"""
     from kinpde.case.settings import parse_assignments
     from kinpde.runs.importing import import_tracks
 
-    if args.out and len(args.files) > 1:
-        raise InputError("--out names one file; import one at a time, or drop --out")
-    for path in args.files:
-        out, changes = args.out or path.with_suffix(".h5"), parse_assignments(args.set)
-        result: Result = import_tracks(path, out, args.case, changes, args.force)
+    changes = parse_assignments(args.set)
+    for paths in [args.files] if args.out else [[path] for path in args.files]:
+        out = args.out or paths[0].with_suffix(".h5")
+        result: Result = import_tracks(paths, out, args.case, changes, args.force)
         print(f"read {result.attrs['read']}\n{out}")

@@ -74,7 +74,9 @@ def _from_result(
 ) -> Start:
     initial = problem.initial
     assert isinstance(initial, File)
-    for key in (key for key in ("columns", "angle_unit", "scale") if getattr(initial, key)):
+    for key in (
+        key for key in ("columns", "angle_unit", "scale", "time_scale") if getattr(initial, key)
+    ):
         raise refuse(f"initial.{key}", getattr(initial, key), "does not apply to a result file")
     start = from_frame(result, problem, for_particles, block, report)
     what = (

@@ -45,8 +45,8 @@ class Fields:
     """Density (*cells) and `heading` (*cells, component) on the case's grid.
 
     If `measured`, the heading is the mean velocity, flux over density. Otherwise it is the unit
-    direction of a local equilibrium. `nematic`, where known, is the mean of (cos 2θ, sin 2θ), and
-    `f` says more than all of them.
+    direction of a local equilibrium, or zero where there is no direction. `nematic`, where known,
+    is the mean of (cos 2θ, sin 2θ), and `f` says more than all of them.
     """
 
     density: np.ndarray
@@ -77,11 +77,10 @@ class Fields:
 
     def concentration(self, temperature: float, sphere: bool = False) -> np.ndarray:
         """Per cell, κ of the law exp(κ cos(θ − θ̄)) that has this polarisation."""
-        if self.kappa is not None:
-            return np.maximum(self.kappa, 1e-100)
-        if not self.measured:
-            return np.full(self.density.shape, 1 / temperature)
-        return concentration_of(np.linalg.norm(self.heading, axis=-1), sphere)
+        if self.measured and self.kappa is None:
+            return concentration_of(np.linalg.norm(self.heading, axis=-1), sphere)
+        kappa = 1 / temperature if self.kappa is None else self.kappa
+        return np.maximum(np.where(self.heading.any(axis=-1), kappa, 0.0), 1e-100)
 
 
 @dataclass

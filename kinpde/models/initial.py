@@ -160,7 +160,8 @@ class File(Section):
     """A result file at a `time` or `frame` (the last by default), NumPy arrays, or a table.
 
     `angle` serves data that have no direction, and `mass` is the total of a set of particles.
-    `columns` names a table's columns in order, or renames some; `scale` multiplies its lengths.
+    `columns` names a table's columns in order, or renames some; `scale` multiplies its lengths,
+    and `time_scale` its times. A body part counts from the `likelihood` given.
     """
 
     kind: Literal["file"] = "file"
@@ -173,6 +174,8 @@ class File(Section):
     columns: list[str] | dict[str, str] | None = None
     angle_unit: Literal["radians", "degrees"] | None = None
     scale: Positive | None = None
+    time_scale: Positive | None = None
+    likelihood: Fraction | None = None
 
 
 class Function(Section):

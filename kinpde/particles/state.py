@@ -249,12 +249,25 @@ def bin_particles(
     domain: Domain, position: np.ndarray, velocity: np.ndarray, shares: np.ndarray | None = None
 ) -> np.ndarray:
     """The count and the summed velocity in each cell, of shape (*cells, 1 + component)."""
-    sums = np.zeros((math.prod(domain.cells), 1 + velocity.shape[1]))
-    lower, upper = np.array(domain.lower, float), np.array(domain.upper, float)
+    return bin_in_box(domain.lower, domain.upper, domain.cells, position, velocity, shares)
+
+
+def bin_in_box(
+    lower: Sequence[float],
+    upper: Sequence[float],
+    cells: Sequence[int],
+    position: np.ndarray,
+    velocity: np.ndarray,
+    shares: np.ndarray | None = None,
+) -> np.ndarray:
+    """The same for a box of any number of axes."""
+    sums = np.zeros((math.prod(cells), 1 + velocity.shape[1]))
+    low = np.array(lower, float)
+    high = np.array(upper, float)
+    counts = np.array(cells, int)
     shares = np.empty(0) if shares is None else shares
-    cells = np.array(domain.cells, int)
-    _bin(position, velocity, shares, lower, upper, cells, cells / (upper - lower), sums)
-    return sums.reshape(*domain.cells, -1)
+    _bin(position, velocity, shares, low, high, counts, counts / (high - low), sums)
+    return sums.reshape(*cells, -1)
 
 
 @leaf

@@ -8,9 +8,9 @@ from typing import Literal
 
 import numpy as np
 
-from kinpde.errors import InputError, refuse
+from kinpde.errors import InputError, naming, refuse
 from kinpde.post import vtk
-from kinpde.post.runs import Source, domain_of, has_frame, opened
+from kinpde.post.runs import Source, agents_in, domain_of, frames_with_agents, opened
 from kinpde.store.files import make_folder
 from kinpde.store.reader import Result
 
@@ -57,15 +57,15 @@ def _field_frames(result: Result, axes: tuple[str, ...]) -> Frames:
 
 def _particle_frames(result: Result) -> Frames:
     mass = result.diagnostics["mass"] + result.diagnostics.get("mass_outside", 0.0)
-    for frame in range(len(result.time)):
-        if has_frame(result, "position", frame):
-            values = {name: result.read(name, frame) for name in _on_axes(result, ("particle",))}
-            present = np.flatnonzero(np.isfinite(values["position"][:, 0]))
-            columns = {"particle": present, **{k: v[present] for k, v in values.items()}}
-            columns["mass"] = np.full(len(present), mass[frame] / len(present))
-            if "crossings" in columns:  # Last, so that the other columns keep their places.
-                columns["crossings"] = columns.pop("crossings")
-            yield frame, columns
+    names = _on_axes(result, ("particle",))
+    asked = sorted(names, key=lambda name: name != "position")
+    for frame in frames_with_agents(result, list(range(len(result.time)))):
+        present, values = agents_in(result, frame, asked)
+        columns = {"particle": present, **{name: values[asked.index(name)] for name in names}}
+        columns["mass"] = np.full(len(present), mass[frame] / len(present))
+        if "crossings" in columns:  # Last, so that the other columns keep their places.
+            columns["crossings"] = columns.pop("crossings")
+        yield frame, columns
 
 
 def _to_vtk(result: Result, path_of: Callable[[str], Path]) -> list[Path]:
@@ -98,7 +98,12 @@ def _to_csv(result: Result, path_of: Callable[[str], Path]) -> list[Path]:
     tables = {name: with_time(_field_frames(result, axes), axes) for name, axes in grids.items()}
     if "position" in result:
         tables["particles"] = with_time(_particle_frames(result), ())
-    tables["diagnostics"] = iter([{"time": result.time, **result.diagnostics}])
+    series = {"time": result.time}
+    for name, values in result.diagnostics.items():
+        while name in series:
+            name = f"diagnostics_{name}"
+        series[name] = values
+    tables["diagnostics"] = iter([series])
     return [_write_table(path_of(f"{name}.csv"), blocks) for name, blocks in tables.items()]
 
 
@@ -109,7 +114,7 @@ def write_columns(path: Path, columns: dict[str, np.ndarray]) -> Path:
 
 
 def _write_table(path: Path, blocks: Iterator[dict[str, np.ndarray]]) -> Path:
-    with path.open("w", encoding="utf-8") as file:
+    with naming(path), path.open("w", encoding="utf-8") as file:
         for block in blocks:
             columns: dict[str, np.ndarray] = {}
             for name, values in block.items():
@@ -124,5 +129,5 @@ def _write_table(path: Path, blocks: Iterator[dict[str, np.ndarray]]) -> Path:
 
 
 def as_text(name: str) -> str:
-    """A name that no spreadsheet takes for a formula."""
+    """A name or a word that no spreadsheet takes for a formula."""
     return "'" * name.lstrip().startswith(("=", "+", "-", "@")) + name

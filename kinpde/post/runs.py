@@ -51,5 +51,35 @@ def has_frame(result: Result, name: str, frame: int) -> bool:
     """Whether a dataset that is stored on request is there at this frame."""
     if name not in result:
         return False
+    if result._sightings and name in result._sightings.names:
+        return bool(np.isfinite(agents_in(result, frame, [name])[1][0]).any())
     whole = result.axes[name][1] != "x"  # Rows of particles that have left are NaN too.
     return bool(np.isfinite(result.read(name, frame, slice(None if whole else 1))).any())
+
+
+def frames_with_agents(result: Result, frames: list[int]) -> list[int]:
+    """Those of some frames that hold any. An import's diagnostics tell without a look at each."""
+    if "mass_outside" in (series := result.diagnostics) and "tracked" in result.attrs:
+        mass = series["mass"] + series["mass_outside"]
+        return [frame for frame in frames if mass[frame] > 0]
+    return [frame for frame in frames if has_frame(result, "position", frame)]
+
+
+def agents_in(result: Result, frame: int, names: list[str]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The numbers of a frame's agents, and their rows of some datasets. All must have the first."""
+    if result._sightings:
+        frame %= len(result.time)
+        particles, _, values = result._sighted(names, frame, frame + 1)
+        present = np.argsort(particles)
+        return particles[present], [own[present] for own in values]
+    values = [result.read(name, frame) for name in names]
+    present = np.flatnonzero(np.isfinite(values[0]).reshape(len(values[0]), -1).all(axis=1))
+    return present, [own[present] for own in values]
+
+
+def most_agents(result: Result) -> int:
+    """How many a frame holds at most, or as many as there have ever been if that is not known."""
+    if "mass_outside" not in (series := result.diagnostics) or "tracked" not in result.attrs:
+        return result.shapes["position"][1]
+    fullest = int(np.argmax(series["mass"] + series["mass_outside"]))
+    return len(agents_in(result, fullest, ["position"])[0])

@@ -14,7 +14,9 @@ import h5py
 import numpy as np
 
 from kinpde.errors import ForeignFile, InputError, NoticeText, suggest
+from kinpde.store import sightings
 from kinpde.store.files import reading
+from kinpde.store.sightings import Sightings
 
 T = TypeVar("T")
 
@@ -45,7 +47,9 @@ class Result:
         self.attrs = {
             k: v.item() if isinstance(v, np.generic) else v for k, v in file.attrs.items()
         }
-        self.time, self.axes, self.shapes = file["time"][:], {}, {}
+        self.time = file["time"][:]
+        self.axes = {}
+        self.shapes = {}
 
         def describe(name: str, item: Any) -> None:
             if isinstance(item, h5py.Dataset):
@@ -53,9 +57,48 @@ class Result:
                 self.axes[name], self.shapes[name] = tuple(scales) or (name,), item.shape
 
         file.visititems(describe)
+        self._sightings = Sightings(file) if sightings.COUNT in file else None
+        if self._sightings:
+            self._stand_in(self._sightings.names)
         # A frame that is being committed just now may not have reached every dataset.
         count = min(self.shapes[name][0] for name, axes in self.axes.items() if axes[0] == "time")
         self.time = self.time[: min(count, int(self.time.argmax()) + 1)]
+
+    def _stand_in(self, names: list[str]) -> None:
+        """Show the sightings as the datasets that they stand in for."""
+        for name in names:
+            stored = sightings.GROUP + name
+            self.axes[name] = ("time", "particle", *self.axes.pop(stored)[1:])
+            sizes = len(self.time), *self.shapes["particle"], *self.shapes.pop(stored)[1:]
+            self.shapes[name] = sizes
+        for name in (sightings.COUNT, sightings.AXIS):
+            del self.axes[name], self.shapes[name]
+
+    def _sighted(
+        self, names: list[str], first: int, last: int
+    ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+        """For each sighting in the frames first…last − 1: its particle, frame and some values."""
+        layout = self._sightings
+        assert layout
+        particles, *values = self._using_file(
+            lambda file: [layout.rows(file, n, first, last) for n in (sightings.AXIS, *names)]
+        )
+        frames = np.repeat(np.arange(first, last), np.diff(layout.starts[first : last + 1]))
+        return particles, frames, values
+
+    def _read_sightings(self, name: str, frames: int | range, index: tuple[Any, ...]) -> np.ndarray:
+        layout = self._sightings
+        assert layout
+
+        def read(file: h5py.File) -> np.ndarray:
+            if isinstance(frames, int):
+                return layout.whole(file, name, frames)[index]
+            found = np.empty((len(frames), *np.broadcast_to(0, self.shapes[name][1:])[index].shape))
+            for n, frame in enumerate(frames):
+                found[n] = layout.whole(file, name, frame)[index]
+            return found
+
+        return self._using_file(read)
 
     def _using_file(self, action: Callable[[h5py.File], T]) -> T:
         if isinstance(self._source, bytes):
@@ -129,6 +172,8 @@ class Result:
             raise KeyError(f"{self.origin} has no dataset {name!r}. {suggest(name, self.axes)}")
         if self.axes[name][0] == "time":
             chosen = range(len(self.time))[frame]
+            if self._sightings and name in self._sightings.names:
+                return self._read_sightings(name, chosen, index)
             if isinstance(chosen, range) and chosen.step < 0:
                 rising = chosen[::-1]
                 return self.read(name, slice(rising.start, rising.stop, rising.step), *index)[::-1]

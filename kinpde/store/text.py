@@ -12,9 +12,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# What word processors and old editors put in: other spaces and minus signs, marks, end of file.
+# What word processors and old editors put in: other spaces, signs and digits, marks, end of file.
 _TIDY = str.maketrans(
     {"\xa0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": None, "\u200b": None, "\x1a": None}
+    | dict(zip("０１２３４５６７８９．－＋", "0123456789.-+", strict=True))
 )
 
 

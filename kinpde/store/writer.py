@@ -52,14 +52,26 @@ class Writer:
         if isinstance(item, h5py.Dataset) and item.maxshape[0] is None and name != "particle":
             self._series[name] = item
 
-    def keep(self, constants: dict[str, Variable]) -> None:
-        """Store fields that have no axis of time."""
+    def fix_times(self, times: np.ndarray) -> None:
+        """Give a file that will not grow all its times. `keep` can then store whole series."""
+        self._file["time"].resize(len(times), axis=0)
+        self._file["time"][:] = times
+
+    def reserve(self, name: str, axes: tuple[str, ...], kind: Any = float) -> h5py.Dataset:
+        """A dataset of fixed size, on rank 0."""
+        scales = list(map(self._scale, axes))
+        dataset = self._file.create_dataset(name, tuple(map(len, scales)), kind)
+        for dimension, scale in zip(dataset.dims, scales, strict=True):
+            dimension.attach_scale(scale)
+        return dataset
+
+    def keep(self, constants: dict[str, Variable], also_axes: Iterable[str] = ()) -> None:
+        """Store fields that will not grow, and any axes that none of them has."""
+        for axis in also_axes:
+            self._scale(axis)
         for name, variable in constants.items():
             if self._output:
-                scales = list(map(self._scale, variable.axes))
-                dataset = self._file.create_dataset(name, tuple(map(len, scales)), float)
-                for dimension, scale in zip(dataset.dims, scales, strict=True):
-                    dimension.attach_scale(scale)
+                dataset = self.reserve(name, variable.axes, variable.values.dtype)
             for place, block in blocks_of(variable, self._ranks):
                 dataset[place] = block
 

@@ -13,6 +13,8 @@ from kinpde.analysis.convergence import Study
 from kinpde.case.plan import load_case
 from kinpde.post import observe
 from kinpde.post.observables import MEASURES, neighbours
+from kinpde.post.observables.lags import SQUARED_DISTANCE, over_lags
+from kinpde.post.observables.paths import Paths
 from kinpde.post.observables.statistics import mean_and_error
 from kinpde.verify import smooth
 from kinpde.verify.kinetic import SMOOTH_LINE
@@ -73,7 +75,7 @@ def test_crossings_do_not_depend_on_frames_or_on_resuming(case, solver):
         rare = kinpde.run(
             case, solver, changes | {"time": {"end": end, "save_every": 10}}, resume=end > 10
         )
-    np.testing.assert_array_equal(rare[solver].crossings[-1], often.crossings[-1])
+    assert rare[solver].crossings[-1].tobytes() == often.crossings[-1].tobytes()  # −0.0 too
 
 
 DISK = [{"shape": "disk", "centre": [5, 5], "radius": 4.5, "keep": "inside"}]
@@ -268,3 +270,62 @@ def test_imports_say_what_they_cannot_know(cli):
     assert "no speeds" in cli("post", "import film.csv").err
     write_film("frame,id,x (mm),y (cm)", lambda n, a: (n, a, n / 6, a))
     assert "different units" in cli("post", "import film.csv --force").err
+
+
+CLOCKS = {
+    "even": np.arange(70.0),
+    "with gaps": np.flatnonzero(np.arange(90) % 7 != 3) * 0.5,
+    "jittery": np.arange(60) + 0.01 * np.sin(np.arange(60) ** 2),
+    "logarithmic": np.r_[0, 2.0 ** np.arange(11)],
+}
+
+
+@pytest.mark.parametrize("clock", CLOCKS)
+@pytest.mark.parametrize("seen", [1.0, 0.7])
+def test_functions_of_the_lag_take_every_pair(clock, seen, cli):
+    times = CLOCKS[clock]
+    rng = np.random.default_rng(0)
+    x = 1e3 + rng.normal(size=(len(times), 45, 2)).cumsum(axis=0)
+    if seen < 1:
+        x[rng.random(x.shape[:2]) > seen] = np.nan
+        x[np.arange(len(times))[:, None] > rng.integers(3, 2 * len(times), 45)] = np.nan
+    rows = [(times[n], a, *x[n, a]) for n, a in np.argwhere(np.isfinite(x[..., 0]))]
+    np.savetxt("film.csv", rows, "%.17g", ",", header="time,id,x,y", comments="")
+    assert cli("post", "import film.csv").status == 0
+    result = kinpde.open("film.h5")
+    early, late = np.triu_indices(len(times))
+    lags = result.time[late] - result.time[early]
+    bins = np.unique(np.rint(2 * lags), return_inverse=True)[1]
+    pairs = {
+        "msd": ((x[late] - x[early]) ** 2).sum(axis=2),
+        "velocity_autocorrelation": (result.velocity[late] * result.velocity[early]).sum(axis=2),
+    }
+    for name, values in pairs.items():
+        counts = np.isfinite(values).sum(axis=1)
+        found = observe(result, name)
+        sums = np.bincount(bins, np.nansum(values, axis=1))
+        np.testing.assert_allclose(found.value, sums / np.bincount(bins, counts), 1e-9, 1e-12)
+        mean_lags = np.bincount(bins, lags * counts) / np.bincount(bins, counts)
+        np.testing.assert_allclose(found.x, mean_lags, 1e-9, 1e-12)
+
+
+def test_a_clock_with_too_many_distinct_lags_is_binned_finely(cli):
+    times = np.random.default_rng(0).exponential(size=150).cumsum()
+    np.savetxt("film.csv", np.c_[times, 0 * times, 2 * times], header="time id x")
+    assert cli("post", "import film.csv").status == 0
+    found = observe("film.h5", "msd")
+    np.testing.assert_allclose(found.value, 4 * found.x**2, rtol=3e-5)
+
+
+@pytest.mark.parametrize("shared", [0.0, 1.0])
+def test_the_error_of_the_msd_is_its_scatter_also_if_agents_move_together(shared):
+    rng = np.random.default_rng(1)
+    agent, frame = np.mgrid[:64, :400].reshape(2, -1)
+    curves = []
+    for _ in range(100):
+        steps = (1 - shared) * rng.normal(size=(64, 400)) + shared * rng.normal(size=400)
+        block = Paths(agent, frame, {"x": steps.cumsum(axis=1).reshape(-1, 1)})
+        curves.append(over_lags([block], "x", np.arange(400.0), [*range(400)], SQUARED_DISTANCE))
+    _, values, errors = np.swapaxes(curves, 0, 1)[..., [1, 3, 10]]
+    # The scatter of 100 samples is known to 7%, and the larger of two estimates leans upward.
+    np.testing.assert_allclose(errors.mean(axis=0), 1.1 * values.std(axis=0), rtol=0.3)

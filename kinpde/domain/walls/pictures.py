@@ -8,6 +8,8 @@ from PIL import Image, ImageOps
 from kinpde.errors import refuse
 
 _MOST_PIXELS = 2**26
+_PHOTOMETRIC = 262  # the tag of a TIFF file that says what its values mean
+_WHITE_IS_ZERO = 0
 
 
 def brightness(path: str) -> np.ndarray:
@@ -16,12 +18,18 @@ def brightness(path: str) -> np.ndarray:
     Transparent pixels count as white, unless that would leave nothing but white.
     """
     try:
-        with warnings.catch_warnings(action="ignore"), Image.open(path) as opened:
+        # Given a path, Pillow maps a plain TIFF into memory, and mislays the rows of a turned one.
+        with (
+            warnings.catch_warnings(action="ignore"),
+            open(path, "rb") as file,
+            Image.open(file) as opened,
+        ):
             if opened.width * opened.height > _MOST_PIXELS:
                 raise ValueError(f"it has more than {_MOST_PIXELS} pixels")
+            is_negative = getattr(opened, "tag_v2", {}).get(_PHOTOMETRIC) == _WHITE_IS_ZERO
             picture = ImageOps.exif_transpose(opened)
-            if picture.mode[0] in "IF":  # more than eight bits of grey
-                grey = np.asarray(picture, np.float32)
+            if picture.mode[0] in "IF":  # Pillow inverts only pictures of up to eight bits.
+                grey = np.asarray(picture, np.float32) * (-1 if is_negative else 1)
             else:
                 shade, alpha = np.asarray(picture.convert("RGBA").convert("LA"), np.float32).T / 255
                 grey = (alpha * shade + 1 - alpha).T

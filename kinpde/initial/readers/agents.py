@@ -2,23 +2,28 @@
 
 import math
 import re
+from typing import NamedTuple
 
 import numpy as np
 
 from kinpde.errors import InputError, NoticeText, refuse
+from kinpde.initial.readers.cells import PLACEHOLDERS
 from kinpde.initial.readers.table import Chunk, Report, Table
-from kinpde.initial.readers.timeline import velocities
 from kinpde.initial.start import unit_vectors
 from kinpde.models.initial import File
-
-_GAPS = ("", "nan", "na", "n/a", "#n/a", "none", "null", "-")
 
 _LENGTH = re.compile(r"(px|pixel|micron|[kcmuµμn]?m)s?\b")
 _SAME_LENGTH = {"pixel": "px", "micron": "um", "µm": "um", "μm": "um"}
 
 
 def vectors(rows: Chunk, prefix: str, fewest: int, most: int, used: set[str]) -> np.ndarray | None:
-    """The columns `prefix` + axis as (row, component). A last one that says nothing is left out."""
+    """The columns `prefix` + axis as (row, component), or None if there are none."""
+    axes = components(rows, prefix, fewest, most, used)
+    return np.stack([rows[prefix + axis] for axis in axes], axis=1) if axes else None
+
+
+def components(rows: Chunk, prefix: str, fewest: int, most: int, used: set[str]) -> list[str]:
+    """The axes that have a column with a prefix. A last one that says nothing is left out."""
     present = [axis for axis in "xyz" if prefix + axis in rows]
     while len(present) > max(fewest, 1) and len(present) > most:
         values = rows[prefix + present[-1]]
@@ -27,9 +32,11 @@ def vectors(rows: Chunk, prefix: str, fewest: int, most: int, used: set[str]) ->
             break
         present.pop()
     if not present and (prefix or not fewest):
-        return None
+        return []
     for axis in sorted(set("xyz"[: max(len(present), fewest)]) - set(present)):
-        found = ", ".join(name for name in rows if name not in ("line", "block", "index"))
+        found = ", ".join(
+            name for name in rows if name not in ("line", "block", "index", "position")
+        )
         raise InputError(
             f"the column {prefix + axis} is missing; found {found}. Name it with initial.columns"
         )
@@ -39,7 +46,7 @@ def vectors(rows: Chunk, prefix: str, fewest: int, most: int, used: set[str]) ->
             f"{name} varies, but the case has no such axis; skip it with initial.columns"
         )
     used |= {prefix + axis for axis in present}
-    return np.stack([rows[prefix + axis] for axis in present], axis=1)
+    return present
 
 
 def in_radians(table: Table, rows: Chunk, initial: File, report: Report) -> Chunk:
@@ -78,33 +85,28 @@ def radians(values: np.ndarray, name: str, unit: str | None, report: Report) -> 
     return np.radians(values) if unit == "degrees" else values
 
 
-def motion(
-    rows: Chunk,
-    position: np.ndarray,
-    times: np.ndarray,
-    periods: np.ndarray,
-    sizes: tuple[int, int],
-    used: set[str],
-) -> tuple[np.ndarray, str]:
-    """Each row's velocity, NaN where nothing gives it; and whether it is a `heading` or `derived`.
+class Motion(NamedTuple):
+    """Velocities (row, component), or mere headings unless it `has_speeds`."""
 
-    It has between the two `sizes` of components.
-    """
+    vectors: np.ndarray
+    has_speeds: bool
+
+
+def stored_motion(rows: Chunk, sizes: tuple[int, int], used: set[str]) -> Motion | None:
+    """What the columns say of each row's motion, with between the two `sizes` of components."""
     if (given := vectors(rows, "velocity_", *sizes, used)) is not None:
-        return given, ""
+        return Motion(given, True)
     heading = vectors(rows, "direction_", *sizes, used)
     if heading is None and "angle" in rows:
         lifted = "elevation" in rows and sizes[1] == 3
         heading = unit_vectors(rows["angle"], rows["elevation"] if lifted else None)
         used |= {"angle", "elevation"} if lifted else {"angle"}
-    if heading is not None and "speed" in rows:
+    if heading is None:
+        return None
+    if "speed" in rows:
         used.add("speed")
-        return heading * rows["speed"][:, None], ""
-    if heading is not None:
-        return heading, "heading"
-    if "id" in rows:
-        return velocities(rows, position, times, periods), "derived"
-    return np.full(position.shape, np.nan), "derived"
+        return Motion(heading * rows["speed"][:, None], True)
+    return Motion(heading, False)
 
 
 def weight_and_label(table: Table, rows: Chunk, used: set[str], report: Report) -> float | None:
@@ -116,8 +118,8 @@ def weight_and_label(table: Table, rows: Chunk, used: set[str], report: Report) 
         row = int(np.argmin((label >= 0) & (label <= 1)))
         if not np.isfinite(label[row]):
             raise table.complain(rows, row, "label")
-        raise InputError(f"{table.row_word} {rows['line'][row]}: label must lie in [0, 1]")
-    if "mass" not in rows or "size" in table.header.spare():  # There it is trackpy's brightness.
+        raise InputError(f"{table.where(rows['line'][row])}: label must lie in [0, 1]")
+    if "mass" not in rows:
         return None
     if np.ptp(rows["mass"]) <= 1e-9 * abs(weight := float(rows["mass"][0])):
         if weight <= 0:
@@ -138,14 +140,14 @@ def check_gaps(table: Table, rows: Chunk, report: Report) -> None:
     odd = [
         (line, axis, text)
         for (line, axis), text in table.texts.items()
-        if axis in ("x", "y", "z") and text.lower() not in _GAPS
+        if axis in ("x", "y", "z") and text.lower() not in PLACEHOLDERS
     ]
-    for n in np.flatnonzero(np.isin([line for line, _, _ in odd], rows["line"]))[:1]:
+    for n in np.flatnonzero(np.isin([line for line, _, _ in odd], rows["line"]))[:1] if odd else ():
         line, axis, text = odd[n]
         report.notices.append(
             NoticeText(
                 "word_as_gap",
-                f"{table.row_word} {line}: {table.header.name(axis)} = {text!r} is not a number, "
+                f"{table.where(line)}: {table.header.name(axis)} = {text!r} is not a number, "
                 "and was taken as a gap in the track",
             )
         )
@@ -173,8 +175,9 @@ def refuse_repeats(table: Table, rows: Chunk) -> None:
     order = np.lexsort((rows["id"], rows["index"]))
     alike = (np.diff(rows["id"][order]) == 0) & (np.diff(rows["index"][order]) == 0)
     for n in np.flatnonzero(alike)[:1]:
-        (first, second), name = rows["line"][order[n : n + 2]], table.header.name("id")
+        first, second = rows["line"][order[n : n + 2]]
+        name = table.header.name("id")
         raise InputError(
-            f"{table.row_word} {second}: repeats the {name} of {table.row_word} {first} in one "
+            f"{table.where(second)}: repeats the {name} of {table.where(first)} in one "
             f"frame; if {name} names no single agent, skip it with initial.columns"
         )

@@ -3,16 +3,21 @@
 import difflib
 import re
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from kinpde.errors import InputError, refuse, suggest
 
 SKIPPED = ("", "skip", "_", "-", "ignore")
 # Each meaning's names, the surest first. Case, spaces, dots, - and _ do not count.
 _NAMES = {
-    "time": "time t positiont timestamp times seconds sec",
-    "frame": "frame framenumber frameindex frameidx frameno frameid slice",
+    "time": "time t positiont timestamp times seconds sec datetime timeofday",
+    "date": "date",
+    "frame": "frame framenumber frameindex frameidx frameno frameid slice slicen slicenumber",
     "step": "step timestep iteration iter",
-    "id": "trackid track particle particleid trajectory individual agent agentid animal id",
+    "id": (
+        "trackid track trackn tracknumber trackno particle particleid trajectory individual agent "
+        "agentid animal id"
+    ),
     "density": "density rho ρ",
     "angle": "angle theta θ heading orientation direction phi φ",
     "elevation": "elevation",
@@ -46,10 +51,15 @@ _UNIT = re.compile(
     r"\s*[(\[{<](.*)[)\]}>]$|[\s_./](deg|degrees?|rad|radians|px|pixels?|[mcuµμn]?m|m?s|sec)$|(°)$",
     re.I,
 )
+_NUMBERED = (
+    re.compile(r"(?P<name>[a-z_]+?)[ _.]?(?P<agent>\d{1,9})(?P<unit>\D*)", re.I),
+    re.compile(r"[a-z]*[ _]?(?P<agent>\d{1,9})[ _.]?(?P<name>[a-z]+)(?P<unit>\D*)", re.I),
+)
 
 
 def _bare(name: str) -> str:
-    return re.sub(r"[\s_.-]", "", name.lower())
+    # Fiji's "Track n°" comes in several encodings.
+    return re.sub(r"[\s_.-]|(?<= n)[^\sa-z0-9]{1,2}$", "", name.lower())
 
 
 def parsed(cell: str) -> tuple[str, str]:
@@ -64,6 +74,28 @@ def is_known(cell: str) -> bool:
     return len(cell) < 100 and parsed(cell)[0] in _MEANINGS
 
 
+class Numbered(NamedTuple):
+    """A column of one `agent`, which would have this `name` in a table with a row for each."""
+
+    agent: int
+    name: str
+
+
+def numbered(cell: str) -> Numbered | None:
+    """For such cells as x1, vx_2 (m/s) or fish3_x."""
+    for pattern in _NUMBERED if len(cell) < 100 else ():
+        if found := pattern.fullmatch(cell):
+            name = found["name"] + found["unit"]
+            if is_known(name):
+                return Numbered(int(found["agent"]), name)
+    return None
+
+
+def is_a_coordinate(cell: str) -> bool:
+    """Whether a cell is that of one agent or of one body part."""
+    return cell.lower().endswith((".x", ".y")) or bool(numbered(cell))
+
+
 @dataclass
 class Header:
     """`places` gives each meaning's column among the `cells`."""
@@ -72,6 +104,7 @@ class Header:
     places: dict[str, int]
     units: dict[str, str] = field(default_factory=dict)
     declared: set[str] = field(default_factory=set)  # meanings that `initial.columns` gave
+    skipped: set[int] = field(default_factory=set)  # places that it has taken out
 
     def name(self, meaning: str) -> str:
         """As the file spells it."""
@@ -96,10 +129,6 @@ def interpret(cells: list[str], given: list[str] | dict[str, str] | None, line: 
     if "v" in bare and "u" not in bare:  # Beside an angle it is the speed, and else the only part.
         others = {meaning for meaning, _ in ranked}
         ranked[bare.index("v")] = ("speed" if "angle" in others else "velocity_x", 9)
-    for n, (meaning, _) in enumerate(ranked[:2]):
-        # trackpy keeps these as pandas' index too, which is saved in front.
-        if meaning in ("frame", "id") and n not in declared and "size" in cells:
-            ranked[n] = ("", 0) if cells[n] in cells[n + 1 :] else ranked[n]
     places: dict[str, int] = {}
     for n in sorted(range(len(cells)), key=lambda n: (n not in declared, ranked[n][1])):
         meaning = ranked[n][0]
@@ -110,7 +139,8 @@ def interpret(cells: list[str], given: list[str] | dict[str, str] | None, line: 
                 "say which with initial.columns"
             )
     units = {meaning: parsed(names[n])[1] or parsed(cells[n])[1] for meaning, n in places.items()}
-    return Header(cells, places, units, {m for m, n in places.items() if n in declared})
+    meanings = {meaning for meaning, n in places.items() if n in declared}
+    return Header(cells, places, units, meanings, declared - {*places.values()})
 
 
 def _renamed(

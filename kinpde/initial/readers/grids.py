@@ -36,7 +36,9 @@ def fields_from(
     arrays: dict[str, np.ndarray] = {
         name: rows[name] for name in ("density", "angle", "elevation") if name in rows
     }
-    velocity, nematic = vectors(rows, "velocity_", *sizes, used), None
+    velocity = vectors(rows, "velocity_", *sizes, used)
+    nematic = None
+    pointing = None  # the vectors that give the angles, if any do
     if "density" not in rows:
         assert velocity is not None
         valid = np.isfinite(velocity).all(axis=1) & (rows.get("mask", 0) == 0)
@@ -44,14 +46,15 @@ def fields_from(
             "density": 1.0 * valid,
             "angle": np.where(valid, np.arctan2(velocity[:, -1], velocity[:, 0]), 0),
         }
+        pointing = np.where(valid[:, None], velocity, 1.0)
         used -= {"velocity_x", "velocity_y"}
         if flagged := np.sum(valid & (rows.get("flags", 0) == 1)):
             report.notices.append(
                 NoticeText(
                     "flagged_vectors",
                     f"{flagged} vectors are flagged as invalid, and were used as they stand; "
-                    "if they "
-                    'were not replaced, leave them out with initial.columns = { flags = "mask" }',
+                    "if they were not replaced, leave them out with "
+                    'initial.columns = { flags = "mask" }',
                 )
             )
         report.notices.append(
@@ -64,6 +67,7 @@ def fields_from(
     elif (
         direction := vectors(rows, "direction_", *sizes, used)
     ) is not None and "angle" not in rows:
+        pointing = direction
         arrays["angle"] = np.arctan2(direction[:, -1], direction[:, 0])
         if direction.shape[1] == 3:
             arrays |= {
@@ -91,6 +95,8 @@ def fields_from(
         gridded["angle"] = initial.angle
     fields = from_arrays(gridded, source, problem.components)
     assert isinstance(fields, Fields)
+    if pointing is not None:  # A zero vector points nowhere, and not along x.
+        fields.heading[~pointing[order].any(axis=-1)] = 0.0
     if nematic is not None and fields.measured:
         fields = measured_fields(fields.density, gridded["flux"], nematic=nematic[order])
     fields = onto_domain(fields, source, domain)

@@ -35,10 +35,10 @@ def _by_arrow(
 
     kinds = {str(n): "string" if n == worded else "float64" for n in wanted}
     table = csv.read_csv(
-        pyarrow.py_buffer(run.text.encode()),
-        csv.ReadOptions(column_names=list(map(str, range(width))), use_threads=False),
+        pyarrow.py_buffer(run.encoded),
+        csv.ReadOptions(column_names=list(map(str, range(width))), block_size=2**20),
         csv.ParseOptions(delimiter=separator),
-        csv.ConvertOptions(column_types=kinds, include_columns=list(kinds), null_values=[]),
+        csv.ConvertOptions(column_types=kinds, include_columns=list(kinds), null_values=[""]),
     )
     if len(table) != run.count or (separator == " " and "\t" in run.text):
         raise ValueError("a row is not a line")

@@ -3,18 +3,19 @@
 import numpy as np
 
 from kinpde.errors import InputError, NoticeText
+from kinpde.initial.readers import links
 from kinpde.initial.readers.agents import (
     check_gaps,
     check_units,
     in_radians,
-    motion,
     refuse_repeats,
+    stored_motion,
     vectors,
     weight_and_label,
 )
 from kinpde.initial.readers.grids import fields_from, fills_a_grid, require_finite
 from kinpde.initial.readers.table import Chunk, Report, Table, taken
-from kinpde.initial.readers.timeline import Timeline, scan
+from kinpde.initial.readers.timeline import STEPS_AS_TIME, Timeline, scan
 from kinpde.initial.start import Fields, Sample, unit_vectors, with_components
 from kinpde.models.initial import File
 from kinpde.models.problem import Problem
@@ -38,6 +39,8 @@ def from_table(table: Table, problem: Problem, report: Report) -> Fields | Sampl
         initial.scale or 1
     )
     here = np.flatnonzero(around["index"] == index)
+    if not len(here):
+        raise InputError("has no agents in this frame; choose another with initial.frame")
     rows = taken(around, here) if reach else around
     if _holds_fields(table, rows, position[here, : domain.ndim]):
         if position.shape[1] > domain.ndim and np.ptp(position[here, -1]):
@@ -127,12 +130,20 @@ def _agents(
         side if domain.wraps(n) and not table.unwrapped else np.inf
         for n, side in enumerate(domain.sides)
     ]
-    times = around["time"] if timeline.period else timeline.times[around["index"]]
-    sizes = domain.ndim, max(2, problem.components)
-    velocity, kind = motion(around, position, times, periods, sizes, used)
+    stored = stored_motion(around, (domain.ndim, max(2, problem.components)), used)
+    velocity = stored.vectors if stored else _from_tracks(timeline, around, position, periods)
+    if (
+        not stored
+        and table.counts_steps
+        and not timeline.has_time_unit
+        and problem.model.family == "swarm"
+        and len(timeline.keys) > 1
+    ):
+        report.notices.append(STEPS_AS_TIME)
     lost = ~np.isfinite(position[here]).any(axis=1) & ("id" in around) & bool(domain.ndim)
     if lost.any() and not lost.all():
-        table.remarks.append(f"{lost.sum()} agents have no position in this frame")
+        sentence = f"{lost.sum()} agents have no position in this frame, and were left out"
+        report.notices.append(NoticeText("rows_left_out", sentence))
         here = here[~lost]
     rows, velocity = taken(around, here) if len(here) < len(position) else around, velocity[here]
     if "id" in rows and timeline.column:
@@ -143,7 +154,7 @@ def _agents(
     mass = initial.mass or (float(rows["mass"].sum()) if weight else 1.0)
     used |= {"curvature"} & {*rows}
     require_finite(table, rows, used)
-    if kind == "derived" and (unknown := np.isnan(velocity).any(axis=1)).any():
+    if not stored and (unknown := np.isnan(velocity).any(axis=1)).any():
         velocity = with_components(
             np.nan_to_num(velocity), max(velocity.shape[1], 2 * (initial.angle is not None))
         )
@@ -157,10 +168,24 @@ def _agents(
                     "add vx and vy, or set initial.angle",
                 )
             )
-    elif not kind:
+    elif stored and stored.has_speeds:
         velocity = velocity * (initial.scale or 1)
     label, curvature = (rows[name] if name in used else None for name in ("label", "curvature"))
     sample = Sample(position[here], velocity, mass, label, curvature)
     return sample, f"{len(here)} agents" + ", with velocities from their tracks" * (
-        kind == "derived" and len(timeline.keys) > 1
+        not stored and "id" in rows and len(timeline.keys) > 1
     )
+
+
+def _from_tracks(
+    timeline: Timeline, rows: Chunk, position: np.ndarray, periods: np.ndarray
+) -> np.ndarray:
+    """Each row's velocity from the frames on either side, or NaN."""
+    found = np.full(position.shape, np.nan)
+    if "id" in rows:
+        order = np.argsort(rows["index"], kind="stable")
+        moment, times = timeline.moments(taken(rows, order), timeline.times)
+        identity = links.numbered(rows["id"][order])
+        sightings = links.Sightings(identity, position[order], moment, times, periods)
+        found[order] = links.velocities(sightings, links.linked(sightings))
+    return found

@@ -1,17 +1,22 @@
-"""Which rows of a table belong to one moment, and the velocities that its tracks imply."""
+"""Which rows of a table belong to one moment."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from kinpde.domain.box import nearest_images
 from kinpde.errors import InputError, NoticeText, refuse
 from kinpde.initial.readers.frames import chosen_frame
 from kinpde.initial.readers.table import Chunk, Report, Table, joined, taken
+from kinpde.initial.readers.tables import TextTable
 from kinpde.models.initial import File
 
 _HELD_ROWS = 2_500_000  # A longer file is read twice, and only the frames that are needed are kept.
 MOST_ROWS = 50_000_000
+STEPS_AS_TIME = NoticeText(
+    "steps_as_time",
+    "the file counts steps and gives no time, so a step is the unit of times and of velocities "
+    "from the tracks; set initial.time_scale to the length of a step",
+)
 
 
 @dataclass
@@ -24,6 +29,8 @@ class Timeline:
     times: np.ndarray
     held: list[Chunk] | None
     period: float = 0.0  # if agents keep their own clocks, times are rounded to this
+    unit: float = 1.0  # of time, by which the file's own numbers have been multiplied
+    has_time_unit: bool = False  # whether times are more than counts of frames or steps
 
     def key_of(self, rows: Chunk) -> np.ndarray:
         """Each row's frame."""
@@ -36,23 +43,58 @@ class Timeline:
             else values
         )
 
+    def _indexed(self, chunk: Chunk) -> Chunk:
+        """A chunk with the `index` of each row's frame."""
+        keys = self.key_of(chunk)
+        starts = _run_starts(keys)
+        frames = np.searchsorted(self.keys, keys[starts] - 0.25 * self.period).astype(np.int32)
+        index = np.repeat(frames, np.diff(starts, append=len(keys)))
+        is_dropped = "id" in chunk and not self.table.has_identities
+        return {name: v for name, v in chunk.items() if name != "id" or not is_dropped} | {
+            "index": index
+        }
+
     def rows(self, first: int, last: int) -> Chunk:
         """Those of the frames first…last, each with the `index` of its frame."""
-        parts, count = [], 0
-        for chunk in self.held or self.table.chunks():
-            index = np.searchsorted(self.keys, self.key_of(chunk) - 0.25 * self.period)
-            wanted = (index >= first) & (index <= last)
+        parts = []
+        count = 0
+        for chunk in map(self._indexed, self.held or self.table.chunks()):
+            wanted = (chunk["index"] >= first) & (chunk["index"] <= last)
             if wanted.any():
-                parts.append(
-                    chunk | {"index": index}
-                    if wanted.all()
-                    else taken(chunk | {"index": index}, wanted)
-                )
-                if (count := count + len(parts[-1]["line"])) > MOST_ROWS:
-                    raise InputError(
-                        f"has more than {MOST_ROWS} rows in the frames that are needed"
-                    )
+                parts.append(chunk if wanted.all() else taken(chunk, wanted))
+                count += len(parts[-1]["line"])
+            if count > MOST_ROWS:
+                raise InputError(f"has more than {MOST_ROWS} rows in the frames that are needed")
+        if not parts:
+            raise InputError("has no agents in this frame; choose another with initial.frame")
         return joined(parts)
+
+    def drain(self) -> Chunk:
+        """All rows in the same way. Each held chunk is freed as it is copied.
+
+        The coordinates are the columns of one array, which is under `position`.
+        """
+        assert self.held
+        spent = {"frame", "step", "block", "repeat"} | ({"time"} if not self.period else set())
+        end = sum(len(chunk["line"]) for chunk in self.held)
+        kinds = {name: values.dtype for name, values in self._indexed(self.held[-1]).items()}
+        axes = [axis for axis in "xyz" if axis in kinds]
+        position = np.empty((end, len(axes)))
+        rows = dict(zip(axes, position.T, strict=True))
+        rows |= {name: np.empty(end, kinds[name]) for name in kinds if name not in {*spent, *axes}}
+        while self.held:
+            chunk = self._indexed(self.held.pop())
+            start = end - len(chunk["line"])
+            for name, values in rows.items():
+                values[start:end] = chunk[name]
+            end = start
+        return rows | {"position": position}
+
+    def moments(self, rows: Chunk, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each row an index, and the times that these point to. Frames have `times`."""
+        if self.period:
+            return np.arange(len(rows["time"]), dtype=np.int32), self.unit * rows["time"]
+        return rows["index"], times
 
     def choose(self, initial: File) -> int:
         """The index of the frame that a case asks for. A column of frames is asked by value."""
@@ -66,7 +108,7 @@ class Timeline:
             return int(np.searchsorted(self.keys, initial.frame))
         if self.period and initial.time is not None:
             nearest = self.times[np.abs(self.times - initial.time).argmin()]
-            if abs(nearest - initial.time) < self.period / 2:
+            if abs(nearest - initial.time) < self.unit * self.period / 2:
                 initial = initial.model_copy(update={"time": nearest})
         return chosen_frame(self.times, initial)
 
@@ -79,27 +121,69 @@ class Timeline:
         return f"frame {index + 1} of {len(self.keys)}{key}"
 
 
-def scan(table: Table, initial: File, report: Report) -> Timeline:
-    """Go through the file once, and find its frames."""
+def scan(table: Table, initial: File, report: Report, whole: bool = False) -> Timeline:
+    """Go through the file once, and find its frames and times. If `whole`, all rows are held."""
+    timeline = _frames(table, initial, report, whole)
+    report.notices += table.notices.values()
+    is_counted = timeline.times is timeline.keys and timeline.column in ("frame", "block", "repeat")
+    if is_counted and table.frame_rate and not initial.time_scale:
+        timeline.unit = 1 / table.frame_rate
+        table.remarks.append(f"{table.frame_rate:g} frames a second")
+    timeline.unit = initial.time_scale or timeline.unit
+    timeline.times = timeline.unit * timeline.times
+    timeline.has_time_unit |= bool(initial.time_scale or table.frame_rate)
+    return timeline
+
+
+def _run_starts(values: np.ndarray) -> np.ndarray:
+    """Where each run of equal values begins. Most files are sorted by frame, so these are few."""
+    return np.r_[0, 1 + np.flatnonzero(values[1:] != values[:-1])]
+
+
+def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rising values, a row that has each, and their counts."""
+    starts = _run_starts(values)
+    keys, first, place = np.unique(values[starts], return_index=True, return_inverse=True)
+    return keys, starts[first], np.bincount(place, np.diff(starts, append=len(values)))
+
+
+def _frames(table: Table, initial: File, report: Report, whole: bool) -> Timeline:
     held: list[Chunk] | None = []
-    keys, times, counts, total, column = np.empty(0), np.empty(0), np.empty(0), 0, ""
+    first: Chunk = {}
+    column = ""
+    total = 0
+    found_keys = []  # for each chunk: keys, their times, and their counts of rows
     for chunk in table.chunks():
-        if not total:
-            first, column = (
-                chunk,
-                next((c for c in ("frame", "step", "time", "block") if c in chunk), ""),
+        if not len(chunk["line"]):
+            continue
+        if not first:
+            first = chunk
+            column = next(
+                (name for name in ("frame", "step", "time", "block") if name in chunk), ""
             )
         total += len(chunk["line"])
-        held = [*held, chunk] if held is not None and (total <= _HELD_ROWS or not held) else None
-        if column and len(chunk["line"]):
-            for row in np.flatnonzero(~np.isfinite(chunk[column]))[:1]:
+        if whole and total > MOST_ROWS:
+            raise InputError(f"has more than {MOST_ROWS} rows")
+        if held is not None and (whole or total <= _HELD_ROWS or not held):
+            held.append(chunk)
+        else:
+            held = None
+        if column:
+            own, where, sizes = _distinct(chunk[column])
+            for row in where[~np.isfinite(own)][:1]:
                 raise table.complain(chunk, row, column)
-            own, where, sizes = np.unique(chunk[column], return_index=True, return_counts=True)
-            keys, old, place = np.unique(np.r_[keys, own], return_index=True, return_inverse=True)
-            times = np.r_[times, chunk.get("time", chunk.get("step", chunk[column]))[where]][old]
-            counts = np.bincount(place, np.r_[counts, sizes]).astype(float)
+            found_keys.append(
+                [own, chunk.get("time", chunk.get("step", chunk[column]))[where], sizes]
+            )
+            if len(found_keys) > 64:
+                found_keys = [_merged(found_keys)]
     if not total:
         raise InputError("holds no rows")
+    for clock in table.empty_frames:
+        found_keys.append(
+            [np.array([value]) for value in (clock[column], clock.get("time", clock[column]), 0)]
+        )
+    keys, times, counts = _merged(found_keys) if column else np.empty((3, 0))
     units = {unit for axis in "xyz" if (unit := table.header.units.get(axis, "")).endswith("m")}
     if len(units) > 1 and units <= {"km", "m", "cm", "mm", "nm", "µm"}:
         raise InputError(f"the axes have different units, {' and '.join(sorted(units))}")
@@ -114,10 +198,14 @@ def scan(table: Table, initial: File, report: Report) -> Timeline:
     single = Timeline(table, "", np.zeros(1), np.zeros(1), held)
     if column == "block" and "id" in first and len(keys) == 1 and held:
         return _by_repeats(table, joined(held), report) or single
-    if not column or (column == "block" and len(keys) == 1 and not getattr(table, "moments", None)):
+    if not column or (column == "block" and len(keys) == 1 and not table.moments):
         return single
-    found = Timeline(table, column, keys, times if np.isfinite(times).all() else keys, held)
-    if column == "block" and hasattr(table, "moments"):
+    # A time of day is often too coarse to tell the frames of a film apart.
+    is_usable = np.isfinite(times).all() and not (table.clock and (np.diff(times) <= 0).any())
+    has_times = is_usable and ("time" in first or "step" in first)
+    found = Timeline(table, column, keys, times if has_times else keys, held)
+    found.has_time_unit = bool(is_usable) and "time" in first
+    if column == "block" and isinstance(table, TextTable):
         if all(key in table.moments for key in keys):
             found.times = np.array([table.moments[key] for key in keys])
         elif not _blocks_are_frames(joined(held) if held else first, counts, initial, report):
@@ -125,6 +213,13 @@ def scan(table: Table, initial: File, report: Report) -> Timeline:
     if column == "time" and "density" not in first and "f" not in first and len(keys) > 1:
         return _with_own_clocks(found, first, counts, report) or single
     return found
+
+
+def _merged(parts: list[list[np.ndarray]]) -> list[np.ndarray]:
+    """Keys, times and counts, with each key once."""
+    keys, times, counts = map(np.concatenate, zip(*parts, strict=True))
+    keys, first, place = np.unique(keys, return_index=True, return_inverse=True)
+    return [keys, times[first], np.bincount(place, counts)]
 
 
 def _by_repeats(table: Table, rows: Chunk, report: Report) -> Timeline | None:
@@ -215,26 +310,4 @@ def _with_own_clocks(
     found.period, clocks = period, found.keys
     found.keys = np.r_[clocks[0] + np.ptp(clocks[clocks < clocks[0] + 0.999 * period]) / 2]
     found.times = found.keys = np.unique(found.key_of({"time": clocks}))
-    return found
-
-
-def velocities(
-    rows: Chunk, position: np.ndarray, times: np.ndarray, periods: np.ndarray
-) -> np.ndarray:
-    """Differences along each track: central where a row has both neighbours, and NaN with none.
-
-    `periods` holds the length of each periodic axis, and infinity for the others.
-    """
-    found, usable = (
-        np.full(position.shape, np.nan),
-        np.flatnonzero(np.isfinite(position).all(axis=1)),
-    )
-    order = usable[np.lexsort((rows["index"][usable], rows["id"][usable]))]
-    linked = (np.diff(rows["id"][order]) == 0)[:, None]
-    steps, waits = np.diff(position[order], axis=0), np.diff(times[order])[:, None]
-    steps = nearest_images(steps, periods)
-    steps, waits = (np.pad(values * linked, [(1, 1), (0, 0)]) for values in (steps, waits))
-    spans = waits[1:] + waits[:-1]
-    if len(order):
-        found[order] = (steps[1:] + steps[:-1]) / np.where(spans > 0, spans, np.nan)
     return found

@@ -1,4 +1,4 @@
-"""The standard measurements of a swarm, each with its error. Frames are read one at a time."""
+"""The standard measurements of a swarm, each with its error."""
 
 from collections.abc import Callable
 

@@ -9,6 +9,7 @@ from kinpde.errors import InputError
 from kinpde.post.observables.observable import Observable
 from kinpde.post.observables.statistics import derived, mean_and_error
 from kinpde.post.observables.window import Window
+from kinpde.post.runs import most_agents
 
 _MOST_WAVES = (256, 32, 12)  # along the longest side, by the number of axes
 _BLOCK = 4096
@@ -16,6 +17,7 @@ _BLOCK = 4096
 
 def structure_factor(window: Window) -> Observable:
     """S(k) = |Σ exp(−i k·x)|²/N over rings of the box's waves. A field's mass stands for N."""
+    window.rely_on_the_box()
     domain = window.domain
     highest = _MOST_WAVES[domain.ndim - 1] * 2 * math.pi / max(domain.sides)
     if not window.has_agents or domain.walls:
@@ -67,10 +69,11 @@ def number_fluctuations(window: Window) -> Observable:
 
     The variance is the unbiased one, so an ideal gas has α = 1/2 up to the largest box.
     """
+    window.rely_on_the_box()
     domain, ndim = window.domain, window.domain.ndim
     finest = min(domain.cells)
     if window.has_agents:
-        finest = int((window.result.shapes["position"][1] / 4) ** (1 / ndim))
+        finest = int((most_agents(window.result) / 4) ** (1 / ndim))
     tilings = []
     for parts in np.unique(np.geomspace(2, max(finest, 2), 12).round().astype(int))[::-1]:
         edges = [np.linspace(faces[0], faces[-1], parts + 1) for faces in domain.edges()]

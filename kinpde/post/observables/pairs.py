@@ -8,6 +8,7 @@ import numpy as np
 from kinpde.post.observables.observable import Observable
 from kinpde.post.observables.statistics import derived, mean_and_error
 from kinpde.post.observables.window import Window
+from kinpde.post.runs import most_agents
 
 _MOST_PAIRS = 2e8  # in one frame, at the default reach
 _PROBES = 2**14
@@ -16,7 +17,9 @@ _BALLS = (2, math.pi, 4 * math.pi / 3)
 
 def pair_distribution(window: Window) -> Observable:
     """g(r): the pairs at a distance, over those of an ideal gas in the same room."""
-    reach, counts = _default_reach(window), np.zeros(1)
+    window.rely_on_the_box()
+    reach = _default_reach(window)
+    counts = np.zeros(1)
     if window.has_agents:
         from kinpde.post.observables.neighbours import pair_sums
 
@@ -88,6 +91,8 @@ def cluster_sizes(window: Window) -> Observable:
 
     def found() -> Iterator[np.ndarray]:
         link = window.result.case["model"].get("radius")
+        if not (link or window.has_reach):
+            window.rely_on_the_box()
         for x, _ in window.agents(inside=False):
             if len(x):
                 link = link or (math.prod(window.domain.sides) / len(x)) ** (1 / x.shape[1])
@@ -114,7 +119,8 @@ def _default_reach(window: Window, pairs_limit: bool = False) -> float:
     """Ten spacings of the agents or, for correlations, as far as the pairs can be afforded."""
     if not window.has_agents:
         return window.reach()
-    ndim, count = window.domain.ndim, window.result.shapes["position"][1]
+    ndim = window.domain.ndim
+    count = most_agents(window.result)
     share = 2 * _MOST_PAIRS / count**2 / _BALLS[ndim - 1]
     share = share if pairs_limit else min(share, 10**ndim / count)
     return window.reach((share * math.prod(window.domain.sides)) ** (1 / ndim))

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from kinpde.errors import InputError, NoticeText, give_notice, refuse
-from kinpde.post.runs import domain_of, has_frame
+from kinpde.post.runs import agents_in, domain_of, frames_with_agents
 from kinpde.store.reader import Result
 
 
@@ -24,7 +25,11 @@ class Window:
             raise refuse("reach", reach, "must be positive and finite")
         if not (isinstance(bins, int | np.integer) and 1 <= bins <= 10_000):
             raise refuse("bins", bins, "must be a whole number from 1 to 10000")
-        self.result, self.name, self.bins, self._reach = result, name, bins, reach
+        self.result = result
+        self.name = name
+        self.bins = bins
+        self._reach = reach
+        self.has_reach = reach is not None
         self.domain = domain = domain_of(result)
         self.frames = np.flatnonzero(result.time >= start - 1e-12 * abs(start)).tolist()
         self.has_agents = "position" in result and not fields
@@ -44,7 +49,7 @@ class Window:
         origin = self.result.origin
         if not self.has_agents:
             raise InputError(f"{origin}: {self.name} needs agents, and has no meaning for fields")
-        frames = [frame for frame in self.frames if has_frame(self.result, "position", frame)]
+        frames = frames_with_agents(self.result, self.frames)
         if len(frames) < fewest:
             raise InputError(
                 f"{origin}: {self.name} needs agents in {fewest} frames, and there are "
@@ -54,13 +59,15 @@ class Window:
 
     def agents(self, inside: bool = True) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each frame's positions along the domain's axes, and velocities; `inside` its box."""
-        domain, told = self.domain, False
+        domain = self.domain
+        told = False
         for frame in self.stored():
-            x = self.result.read("position", frame)[:, : domain.ndim]
-            kept = present = np.isfinite(x).all(axis=1)
+            x, velocity = agents_in(self.result, frame, ["position", "velocity"])[1]
+            x = x[:, : domain.ndim]
+            kept: Any = np.ones(len(x), bool)
             if inside:
                 kept = ((x >= domain.lower) & (x <= domain.upper)).all(axis=1)
-            if kept.sum() < 0.99 * present.sum() and not told:
+            if kept.sum() < 0.99 * len(x) and not told:
                 told = True
                 self.notice(
                     NoticeText(
@@ -68,12 +75,27 @@ class Window:
                         "agents outside the domain's box were left out; widen the domain",
                     )
                 )
-            yield x[kept], self.result.read("velocity", frame)[kept]
+            yield x[kept], velocity[kept]
 
     def fields(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each frame's density and flux."""
         for frame in self.frames:
             yield self.result.read("density", frame), self.result.read("flux", frame)
+
+    def rely_on_the_box(self) -> None:
+        """Say that the result depends on the room that agents have. A guessed box gets a notice."""
+        attrs = self.result.attrs
+        # Release 1.1.0 did not record its guesses, which were boxes without sides.
+        is_bare = "tracked" in attrs and self.domain.boundary == ["unbounded"] * self.domain.ndim
+        if attrs.get("guessed_box", is_bare) and not self.domain.walls:
+            self.notice(
+                NoticeText(
+                    "guessed_box",
+                    "the box was guessed from the agents' extent, and all of it counts as room "
+                    "for them. If their arena has another shape, such as a round tank, import "
+                    "them with its domain and walls",
+                )
+            )
 
     def notice(self, sentence: NoticeText) -> None:
         """Warn about this measurement."""
