@@ -12,7 +12,7 @@ class Convolution:
     """out[n](x) = Σ_d stencils[n](d) values[n](x + d), for arrays (n, *cells) on each rank.
 
     A stencil has an odd length along each axis. Values wrap on periodic axes, continue unchanged
-    past open ends, and are zero behind walls and absorbing sides and in unbounded space.
+    past outflow ends, and are zero beyond all other sides.
     """
 
     def __init__(self, field: Field, stencils: np.ndarray) -> None:
@@ -36,7 +36,7 @@ class Convolution:
         wanted, count = np.arange(own.start - reach, own.stop + reach), domain.cells[axis]
         if domain.wraps(axis):
             return wanted % count
-        low, high = (not end._crowd_goes_on for end in domain.ends(axis))
+        low, high = (end.feeds or not end._crowd_goes_on for end in domain.ends(axis))
         hidden = (low & (wanted < 0)) | (high & (wanted >= count))
         return np.where(hidden, -1, np.clip(wanted, 0, count - 1))
 

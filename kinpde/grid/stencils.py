@@ -57,7 +57,7 @@ def ball_stencil(domain: Domain, radius: float) -> np.ndarray:
     reach = np.minimum(np.ceil(radii + 0.5), domain.cells).astype(int)
     samples = np.clip((2 ** (21 / domain.ndim) / (2 * reach + 1)).astype(int), 1, 63) | 1
     lines = [
-        ((np.arange(n * (2 * k + 1)) + 0.5) / n - k - 0.5) / r
+        (np.arange(n * (2 * k + 1)) - n * (2 * k + 1) // 2) / (n * r)  # even to the last bit
         for n, k, r in zip(samples, reach, radii, strict=True)
     ]
     left = 1 - sum(x**2 for x in np.ix_(*lines))

@@ -94,7 +94,9 @@ class Problem(Section):
         if getattr(self.model, "potential", None) and not domain.ndim:
             raise InputError("model.potential needs a domain with at least one axis")
         if isinstance(getattr(self.model, "potential", None), WallPotential):
-            shut = (side.closed and not domain.wraps(axis) for axis, _, side in domain.each_side())
+            # A stored case only names a user's side, which may have been a closed one.
+            sides = (side for axis, _, side in domain.each_side() if not domain.wraps(axis))
+            shut = (side.closed or hasattr(side, "code") for side in sides)
             if not (domain.walls or any(shut)):
                 raise refuse("model.potential.kind", "walls", "this domain has no wall to avoid")
         for _, _, side in domain.each_side() if self.components < 3 else ():

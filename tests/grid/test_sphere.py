@@ -190,3 +190,11 @@ def test_nematic_order_on_the_sphere():
     run = kinpde.Simulation(case | {"initial": ALIGNED}, "kinetic")
     exact = 1 - 3 / 4 * (1 / np.tanh(4) - 1 / 4)
     assert run.diagnostics["nematic_order"] == pytest.approx(exact, abs=1e-6)
+
+
+@pytest.mark.parametrize("radius", [0.5, 0.75, 1.3])
+def test_the_ball_of_neighbours_is_its_own_mirror_image(radius):
+    domain = kinpde.Domain(**cube([8, 6, 4])["domain"])
+    shares = ball_stencil(domain, radius)
+    for axis in range(3):
+        np.testing.assert_allclose(shares, np.flip(shares, axis), rtol=0, atol=1e-15)

@@ -188,3 +188,8 @@ def test_ranks_that_differ_and_a_negative_density_are_caught():
     shares = dict(findings(problem, outcome))
     assert shares["ranks"] > 1
     assert shares["positivity"] > 1
+
+
+def test_particles_and_the_grid_feel_the_same_crowd_beside_an_inflow():
+    features = PLAIN | {"epsilon": "small", "x_low": "door", "oracle": "scales"}
+    assert dict(findings(Problem("particles", features, 614)))["scales"] <= 1

@@ -5,6 +5,7 @@ follows θ* almost wholly once Δt > ε, so the equation is then a screened diff
 Solving it, rather than freezing θ̄, gives second order and frees the step from ε.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 from kinpde.compute.ranks import Ranks
 from kinpde.errors import NoticeText
 from kinpde.grid.convolution import Convolution
+from kinpde.grid.field import Field
 from kinpde.grid.kinetic.arrays import DENSITY, ORDER, Arrays, contract
 from kinpde.grid.kinetic.elimination import Elimination
 from kinpde.grid.kinetic.shared_matrices import SharedMatrices
@@ -45,6 +47,7 @@ class NonlocalFrames:
         stencil = (ball_stencil if self._size == 3 else disk_stencil)(field.domain, radius)
         self._of_numbers = Convolution(field, stencil[None])
         self._of_vectors = Convolution(field, np.stack([stencil] * self._size))
+        self._seen = _share_before_inflows(field, stencil)
         self._frames = np.zeros((self._size + 2 * method.feels_crowd, field.flat.shape[1]))
         self._worst = 0.0
 
@@ -53,8 +56,8 @@ class NonlocalFrames:
         if self._arrays.fraction is not None:
             values = values * self._arrays.fraction
         if values.ndim == self._field.domain.ndim:
-            return self._of_numbers(values[None])[0].copy()
-        return self._of_vectors(values).copy()
+            return self._of_numbers(values[None])[0] / self._seen
+        return self._of_vectors(values) / self._seen
 
     def __call__(self, step: Any) -> np.ndarray:
         """Unit vectors (component, storage cell), or zeros where S is negligible."""
@@ -185,3 +188,18 @@ def _bicgstab(
         product = dot(right, residual)
         direction = residual + product / (overlap * weight) * (direction - weight * image)
     return solution
+
+
+def _share_before_inflows(field: Field, stencil: np.ndarray) -> np.ndarray:
+    """How much of each cell's neighbourhood they leave. Particles take their means over it too."""
+    domain = field.domain
+    lines = []
+    for axis, own in enumerate(field.block):
+        weights = np.moveaxis(stencil, axis, 0).reshape(stencil.shape[axis], -1).sum(axis=1)
+        places = (
+            np.arange(own.start, own.stop)[:, None] + np.arange(len(weights)) - len(weights) // 2
+        )
+        low, high = domain.ends(axis)
+        beyond = (low.feeds & (places < 0)) | (high.feeds & (places >= domain.cells[axis]))
+        lines.append(1 - beyond @ weights)
+    return math.prod(np.ix_(*lines), start=np.ones(()))
