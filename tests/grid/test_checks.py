@@ -204,3 +204,19 @@ def test_a_crowd_that_short_kinetic_steps_trap_in_a_corner_gets_a_notice():
     with pytest.warns(kinpde.Notice) as notices:
         kinpde.Simulation(case, "kinetic").run(8)
     assert "spike" in [notice.message.code for notice in notices]
+
+
+def test_a_crowd_that_rebounds_from_a_corner_in_macro_gets_a_notice():
+    case = {
+        "model": {"name": "vicsek", "sigma": 0.2},
+        "domain": {
+            "lower": [0, 0],
+            "upper": [2, 2],
+            "cells": [8, 8],
+            "boundary": ["reflect"] * 2,
+        },
+        "initial": {"kind": "uniform", "angle": 0.75},
+    }
+    with pytest.warns(kinpde.Notice) as notices:
+        kinpde.Simulation(case, "macro").run(4)
+    assert [notice.message.code for notice in notices] == ["rebound"]

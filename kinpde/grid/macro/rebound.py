@@ -56,10 +56,13 @@ class Rebound:
             self._cells = np.empty(2 * self._count, int)
             self._obstacles = np.empty((2 * self._count, 3))
 
-    def apply(self) -> None:
-        """Reflect those that still head into their obstacle."""
-        if self._count:
-            _turn_back(self._field.flat, self._cells[: self._count], self._obstacles)
+    def apply(self) -> float:
+        """Reflect those that still head into their obstacle. Returns the sum of their densities."""
+        if not self._count:
+            return 0.0
+        cells = self._cells[: self._count]
+        _turn_back(self._field.flat, cells, self._obstacles)
+        return float(self._field.flat[0, cells].sum())
 
 
 @inline

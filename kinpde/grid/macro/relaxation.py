@@ -130,7 +130,8 @@ class RelaxationScheme(Operator):
             field.data, self._other = self._other, field.data
             state.add_outflow((self._lost.sum() + lost) * state.cell_volume / self._order)
         if self._rebound:
-            self._rebound.apply()
+            stuck = self._rebound.apply() + (self._walls.stuck if self._walls else 0.0)
+            state.most_stuck = max(state.most_stuck, stuck * state.cell_volume)
         if closure:
             state.require_valid()
 

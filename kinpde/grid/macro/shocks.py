@@ -13,6 +13,7 @@ from kinpde.grid.spikes import lines_along, spikes
 # mass in spikes that counts. Most pass, but at a curved wall they can last and grow, unless the
 # scheme lets stuck crowds rebound.
 _SPIKES, _SPIKES_AMONG_WALLS = (10.0, 0.1), (6.0, 0.005)
+_MUCH_STUCK = 0.03  # of the mass
 
 
 def _lines(state: MacroState) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -50,6 +51,14 @@ def unsettled_collisions(state: MacroState, rebounds: bool, remedy: str) -> Iter
             "head_on",
             "streams meet head-on, so round-off decides which way they turn; tilt one of "
             "them, or use the solver kinetic, which keeps their symmetry",
+        )
+    stuck = state.field.ranks.sum(state.most_stuck)
+    if stuck and (share := stuck / state.integral(state.density)) > _MUCH_STUCK:
+        yield NoticeText(
+            "rebound",
+            f"{share:.0%} of the mass was stuck in single cells and has rebounded, which the "
+            "macroscopic system does not describe, so the later flow depends on the grid; "
+            f"{remedy}",
         )
     factor, share = _SPIKES_AMONG_WALLS if state.domain.walls and not rebounds else _SPIKES
     yield from spikes(state.field, float(state.initial_peak), factor, share, remedy)

@@ -43,6 +43,7 @@ class MacroState(GridState):
         self.coefficients = medium.coefficients
         self.components = heading.shape[-1]
         self.initial_peak = np.array(max(ranks.gather(density.max())))
+        self.most_stuck = 0.0  # the largest mass that has rebounded in one step on this rank
         self._table: ClosureTable | None = None
         field = Field(domain, vector_mirrors(1 + self.components), ranks)
         field.interior[..., 0], field.interior[..., 1:] = density, heading

@@ -43,6 +43,7 @@ class MacroWalls:
         self._states = NodeStates(*np.zeros((3, padded(band.nodes), 3)))
         # Per volume, what it is stuck against
         self._obstacles = np.zeros((band.count, 2)) if flux == "half_range" else None
+        self.stuck = 0.0  # the mass that last rebounded, over the volume of a cell
         self.regular = np.ones(field.data.shape[1:])  # 0 where this class decides
         marks = field.companion()
         marks.flat[0, band.cells] = 1.0
@@ -76,6 +77,10 @@ class MacroWalls:
         """Overwrite the band in a stage's result. Stuck volumes rebound after the `last` one."""
         if last and self._obstacles is not None:
             turn_back(self._states.new, self._obstacles)
+            self.stuck = 0.0
+            if self._obstacles.any():
+                shares = self._obstacles.any(axis=1) * self._band.volumes * self._band.answers
+                self.stuck = float(shares @ self._states.new[: len(shares), 0])
         self._band.scatter(self._states.new, out.reshape(3, -1))
 
 

@@ -26,8 +26,9 @@ _FIRST_ORDER = ("kinetic_implicit", "kinetic_explicit")
 # Of a hundred thousand waves, one in twenty would pass this many standard errors by chance.
 _SIGMAS = 5
 _OPEN_SIDES = {"outflow", "absorb", "inflow", "door"}
-# These compare runs with other steps, whose strong shocks a scheme may say that it gets wrong.
+# These compare runs that take different steps.
 _OF_ACCURACY = ("halving", "scales", "spelling", "set")
+_OWNING_UP = {"strong_shock", "rebound", "unresolved_space"}
 _VIEWS = {
     "mirror": View(mirrored=True),
     "rotation": View(quarters=1),
@@ -59,7 +60,7 @@ def counterpart(problem: Problem) -> Problem:
         return replace(problem.changed(epsilon="zero"), scheme="kinetic")
     if problem.scheme == "kinetic":
         return replace(problem.changed(**{"nonlocal": "no"}), scheme="particles")
-    felt = "yes" if problem.scheme == "particles" and problem.axes else "no"
+    felt = "yes" if problem.scheme == "particles" and problem.axes else problem.features["nonlocal"]
     return replace(problem.changed(**{"nonlocal": felt}), scheme="kinetic")
 
 
@@ -218,15 +219,32 @@ def findings(problem: Problem, on_ranks: Outcome | None = None) -> Iterator[Find
     outcome = solved(problem)
     yield from _soundness(outcome)
     for finding in _compared(problem, outcome):
-        is_owned_up = finding.oracle in _OF_ACCURACY and "strong_shock" in outcome.notice_codes
-        yield (
-            Finding("an error with its notice", 0.0)
-            if is_owned_up and finding.share > 1
-            else finding
-        )
+        yield _explained(finding, problem, outcome) if finding.share > 1 else finding
     if on_ranks:
         yield from _soundness(on_ranks)
         yield Finding("ranks", _pointwise(outcome, on_ranks) / _allowed_round_off(problem))
+
+
+def _explained(finding: Finding, problem: Problem, outcome: Outcome) -> Finding:
+    """Runs may disagree for a reason that is no fault of the scheme.
+
+    The run may have said so. Or its few cells may leave a larger error, which a grid of twice as
+    many shows at the same step. These are counted apart.
+    """
+    if finding.oracle == "steady" and problem.scheme != "particles":
+        finer = replace(problem, refinement=2)
+        share = _steady(finer, solved(finer))
+        return Finding("an error that finer cells remove", share) if share <= 1 else finding
+    is_inexact = finding.oracle in _OF_ACCURACY or (
+        finding.oracle == "rotation" and _shares_a_corner(problem) and problem.axes > 1
+    )
+    if is_inexact and _OWNING_UP & {*outcome.notice_codes}:
+        return Finding("an error with its notice", 0.0)
+    if not is_inexact or finding.oracle == "scales" or problem.scheme == "particles":
+        return finding
+    of_cells = _distance(solved(problem, halved=True), solved(replace(problem, refinement=2)))
+    share = finding.share * _truncation(problem) / of_cells
+    return Finding("an error below that of the cells", share) if share <= 1 else finding
 
 
 def _compared(problem: Problem, outcome: Outcome) -> Iterator[Finding]:
