@@ -5,8 +5,18 @@ import platform
 from importlib import import_module
 from pathlib import Path
 
-NAMES = ("kinetic", "macro", "shock_speeds", "flocks", "gci", "scaling", "swarms", "topological")
-NAMES += ("laws", "walls", "sphere", "data", "tracks", "first_run", "release", "open_questions")
+NAMES = ("accuracy", "kinetic", "macro", "shock_speeds", "flocks", "gci", "scaling", "swarms")
+NAMES += (
+    "topological",
+    "laws",
+    "walls",
+    "sphere",
+    "data",
+    "tracks",
+    "first_run",
+    "release",
+    "open_questions",
+)
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument(

@@ -78,7 +78,11 @@ class Study:
         if self._run.problem.domain.ndim:
             yield self._cells()
         yield from self._velocities()
-        if "dt" in self._run.recipe.known_keys() and math.isfinite(self._dt):
+        if tolerance := getattr(self._run.recipe, "tolerance", None):
+            finer = self._solve({"solver.tolerance": max(tolerance / 1000, 1e-13)})
+            error = _distance(self._field, finer)
+            yield Refinement("tolerance", "solver.tolerance", [tolerance], [error], math.nan, error)
+        elif "dt" in self._run.recipe.known_keys() and math.isfinite(self._dt):
             dt = min(self._dt, self._own.time / self._own.steps)
             fields = [self._field, *(self._solve({"solver.dt": dt / n}) for n in (2, 4))]
             yield _extrapolated("step", "solver.dt", [dt, dt / 2, dt / 4], fields, 0)

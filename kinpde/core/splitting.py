@@ -44,7 +44,7 @@ class Solver:
     splitting: Splitting = "lie"
     dt: float | None = None  # a chosen step, below the operators' limits
     checks: list[Check] = field(default_factory=list)
-    begin: Callable[[float], None] = lambda time: None  # looks at a new state, at its time
+    begin: Callable[[float], object] = lambda time: None  # looks at a new state, at its time
     limits: list[StepLimit] = field(default_factory=list)  # which may shorten a default step
     wrapped: bool = False  # whether a user's operators stand outermost
 

@@ -46,6 +46,7 @@ class Clash(NamedTuple):
 
 SCHEMES = {
     "kinetic": Scheme(("kinetic",)),
+    "kinetic_fourier": Scheme(("kinetic_fourier",)),
     "published": Scheme(("kinetic_implicit", "kinetic_explicit"), ("upwind transport",)),
     "macro": Scheme(("macro",)),
     "macro_path": Scheme(("macro_path",)),
@@ -59,8 +60,11 @@ SCHEMES = {
 }
 
 _GENERAL = "kinetic particles"
-_CLOSURES = f"{_GENERAL} macro macro_path"
+_ANY_LAW = f"{_GENERAL} kinetic_fourier"
+_CLOSURES = f"{_ANY_LAW} macro macro_path"
 _ALIGNING = f"{_CLOSURES} published"
+_ANY_SIDES = f"{_GENERAL} published macro macro_path"
+_PERIODIC = {"kinetic_fourier": "Fourier modes need a periodic box without walls"}
 _AGENTS = "pairs bird topological"
 _SWARMS = f"{_AGENTS} mean_field_grid"
 _PLAIN_ONLY = "the published schemes are written for the plain model"
@@ -82,18 +86,21 @@ ROWS = {
     "a formula law": Row(_CLOSURES, _PLAIN_ONLY),
     "a speed that varies by cell": Row(_CLOSURES, _PLAIN_ONLY),
     "a law in place or time": Row(
-        _GENERAL, f"a law that depends on the time or place {_NO_CLOSURE}", _PUBLISHED
+        _ANY_LAW, f"a law that depends on the time or place {_NO_CLOSURE}", _PUBLISHED
     ),
-    "symmetry": Row(_GENERAL, f"such a law {_NO_CLOSURE}", _PUBLISHED),
-    "spin": Row(_GENERAL, f"such a law {_NO_CLOSURE}", _PUBLISHED),
-    "no alignment": Row(_GENERAL, f"such a law {_NO_CLOSURE}", _PUBLISHED),
+    "symmetry": Row(_ANY_LAW, f"such a law {_NO_CLOSURE}", _PUBLISHED),
+    "spin": Row(_ANY_LAW, f"such a law {_NO_CLOSURE}", _PUBLISHED),
+    "no alignment": Row(_ANY_LAW, f"such a law {_NO_CLOSURE}", _PUBLISHED),
     "curvature control": Row(f"{_CLOSURES} gci", _PLAIN_ONLY),
     "another torque": Row(_CLOSURES, _PLAIN_ONLY),
-    "three components": Row(f"{_GENERAL} macro", "it works with one angle"),
+    "three components": Row(f"{_ANY_LAW} macro", "it works with one angle"),
     "the limit ε = 0": Row(
         "kinetic macro macro_path gci",
         "particles have no such limit",
-        {"published": "the published schemes have no such limit"},
+        {
+            "published": "the published schemes have no such limit",
+            "kinetic_fourier": "its steps shrink with ε",
+        },
     ),
     "all others as partners": Row("pairs bird mean_field_grid", "it needs topological partners"),
     "topological partners": Row("topological"),
@@ -105,26 +112,26 @@ ROWS = {
     "no axes": Row(f"{_GENERAL} published gci"),
     "one axis": Row(f"{_ALIGNING} {_SWARMS}"),
     "two axes": Row(f"{_ALIGNING} {_AGENTS} discrete"),
-    "three axes": Row(f"{_GENERAL} macro {_AGENTS}"),
+    "three axes": Row(f"{_ANY_LAW} macro {_AGENTS}"),
     "periodic sides": Row(f"{_ALIGNING} discrete pairs bird mean_field_grid"),
-    "reflect sides": Row(f"{_ALIGNING} {_SWARMS} discrete"),
-    "diffuse sides": Row(f"{_GENERAL} published discrete pairs bird"),
-    "outflow sides": Row(_ALIGNING),
-    "absorb sides": Row(_ALIGNING),
-    "inflow sides": Row(_ALIGNING),
+    "reflect sides": Row(f"{_ANY_SIDES} {_SWARMS} discrete", apart=_PERIODIC),
+    "diffuse sides": Row(f"{_GENERAL} published discrete pairs bird", apart=_PERIODIC),
+    "outflow sides": Row(_ANY_SIDES, apart=_PERIODIC),
+    "absorb sides": Row(_ANY_SIDES, apart=_PERIODIC),
+    "inflow sides": Row(_ANY_SIDES, apart=_PERIODIC),
     "unbounded sides": Row(_SWARMS),
-    "sides of your own": Row(_ALIGNING),
-    "walls": Row(f"{_GENERAL} published macro discrete {_AGENTS}"),
+    "sides of your own": Row(_ANY_SIDES, apart=_PERIODIC),
+    "walls": Row(f"{_GENERAL} published macro discrete {_AGENTS}", apart=_PERIODIC),
     "diffuse walls": Row(
         f"{_GENERAL} published discrete {_AGENTS}", "the macroscopic system slips along any wall"
     ),
     # Keys of solvers, and how they are run
     "upwind transport": Row("kinetic published"),
-    "a non-local mean": Row("kinetic", "the published schemes are local"),
+    "a non-local mean": Row("kinetic kinetic_fourier", "the published schemes are local"),
     "no projection": Row("published", "the exponential step always projects"),
     "given coefficients": Row("macro macro_path"),
     "several ranks": Row(
-        f"{_ALIGNING} mean_field_grid pairs topological",
+        f"{_ANY_SIDES} mean_field_grid pairs topological",
         f"it is not distributed. Run it {_SWEEP}",
         {
             "bird": "its pairs meet one after another. Use nanbu_symmetric there",

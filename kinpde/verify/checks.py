@@ -9,6 +9,7 @@ import numpy as np
 
 _MODULES = (
     "kinetic",
+    "fourier",
     "macro",
     "robustness",
     "alignment",

@@ -72,7 +72,7 @@ def _smooth(name: str, epsilon: float, radius: float | None = None) -> Iterator[
     sum then shows no order, so each is refined alone."""
     functions = dict(TERMS[name][1])
     if radius:
-        functions["neighbourhood"] = lambda k: _disk(k * radius)
+        functions["neighbourhood"] = lambda k: disk_mean(k * radius)
     exact = smooth.under_law(2.0, epsilon, **functions)
 
     def error(cells: int, dt: float | None = None) -> float:
@@ -93,7 +93,8 @@ def _smooth(name: str, epsilon: float, radius: float | None = None) -> Iterator[
         yield small("  its error in time, too small to show an order", coarse, 4 * _COURANT_EFFECT)
 
 
-def _disk(reach: np.ndarray) -> np.ndarray:
+def disk_mean(reach: np.ndarray) -> np.ndarray:
+    """What the mean over a disk does to a wave, of which `reach` is k times the radius."""
     return np.where(reach, 2 * special.j1(reach) / np.where(reach, reach, 1), 1)
 
 

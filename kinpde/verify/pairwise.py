@@ -22,15 +22,16 @@ SCHEMES = {
     "macro_path": 1,
     "kinetic_implicit": 1,
     "kinetic_explicit": 1,
+    "kinetic_fourier": 0,  # It takes few sides, so it has draws of its own.
 }
 _TURNS = [scheme for scheme, count in SCHEMES.items() for _ in range(count)]
 # A run may rightly stop with these words, where the macroscopic system ceases to hold.
 _RIGHT_STOPS = ("ordering threshold", "is not hyperbolic")
 
 
-def drawn(seeds: range) -> list[Problem]:
-    """One problem with a handful of features for each seed."""
-    schemes = [_TURNS[seed % len(_TURNS)] for seed in seeds]
+def drawn(seeds: range, only: str | None = None) -> list[Problem]:
+    """One problem with a handful of features for each seed. The schemes take turns."""
+    schemes = [only or _TURNS[seed % len(_TURNS)] for seed in seeds]
     return [
         Problem(scheme, at_random(partial(accepts, scheme), seed), seed)
         for scheme, seed in zip(schemes, seeds, strict=True)
@@ -50,6 +51,8 @@ def _judged(problem: Problem, on_ranks: Outcome | str | None) -> list[Finding]:
         return list(findings(problem, on_ranks))
     except (InputError, RunError) as error:
         is_right = any(words in str(error) for words in _RIGHT_STOPS)
+        # Fourier modes ripple below zero where a force has a kink.
+        is_right |= problem.scheme == "kinetic_fourier" and "is unphysical" in str(error)
         return [
             Finding("a stop with its cause", 0.0) if is_right else Finding(str(error), math.inf)
         ]
@@ -74,7 +77,7 @@ def measure(problems: list[Problem]) -> Iterator[Measurement]:
 
 @check
 def a_few() -> Iterator[Measurement]:
-    yield from measure(drawn(range(60)))
+    yield from measure(drawn(range(40)) + drawn(range(6), "kinetic_fourier"))
 
 
 @study
@@ -84,4 +87,4 @@ def every_pair() -> Iterator[Measurement]:
 
 @study
 def thousands() -> Iterator[Measurement]:
-    yield from measure(drawn(range(60, 5000)))
+    yield from measure(drawn(range(40, 5000)) + drawn(range(6, 200), "kinetic_fourier"))

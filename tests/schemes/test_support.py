@@ -176,6 +176,7 @@ def test_the_spelling_of_a_rate_changes_no_class_diagnostic_or_notice(solver, co
 # A value other than the default for each key of a solver
 OTHER_VALUES = {
     "cfl": 0.5,
+    "tolerance": 1e-9,
     "dt": 0.004,
     "splitting": "lie",
     "transport": "upwind",

@@ -25,6 +25,7 @@ SLOW = (
     "flocks.convergence",
     "robustness.thousands",
     "macro.closed_arenas",
+    "fourier.stiff_and_non_local",
     "pairwise.every_pair",
     "pairwise.thousands",
     "flocks.law_order",

@@ -113,11 +113,14 @@ class KineticState(GridState):
         """Collisions keep it, so it needs none of those that the field is owed."""
         return self.field.inner((self.space.weights @ self.field.flat)[None])[0]
 
+    def felt(self, values: np.ndarray) -> np.ndarray:
+        """What agents feel of numbers (*cells) or vectors (component, *cells)."""
+        return self.collision.felt(values) if self.collision else values
+
     def crowd(self, density: np.ndarray, order: np.ndarray | None, time: float) -> dict[str, Any]:
         """The variables of a formula, from ρ (*cells) and J (component, *cells)."""
-        felt = self.collision.felt if self.collision else np.asarray
-        flux = 0.0 * density if order is None else np.hypot.reduce(felt(order))
-        crowd = {"density": np.maximum(felt(density), 0.0), "flux": flux}
+        flux = 0.0 * density if order is None else np.hypot.reduce(self.felt(order))
+        crowd = {"density": np.maximum(self.felt(density), 0.0), "flux": flux}
         return self.field.variables() | {"t": time} | crowd
 
     def present_crowd(self) -> dict[str, Any]:
@@ -125,6 +128,15 @@ class KineticState(GridState):
         density, flux = self.moments()
         order = flux if self.law.fold == 1 else self._nematic()
         return self.crowd(density, np.moveaxis(order, -1, 0), float(self.lag.time))
+
+    def check_law(self, time: float) -> dict[str, Any] | None:
+        """Refuse a law that is out of its range in a new state. Returns the crowd of a formula."""
+        if all(each.constant is not None for each in self.law.coefficients.values()):
+            return None
+        crowd = self.present_crowd()
+        for coefficient in self.law.coefficients.values():
+            coefficient.at(crowd, self.arrays.inside & (crowd["density"] > 1e-200))
+        return crowd
 
     def carried(self) -> tuple[np.ndarray, np.ndarray | None]:
         if self.law.speed.constant == 1:

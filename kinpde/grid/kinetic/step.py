@@ -47,13 +47,8 @@ class KineticStep(Operator):
 
     def begin(self, time: float) -> None:
         """Refuse a law that is out of its range in a new state, and take the pace from it."""
-        state = self._state
-        if all(each.constant is not None for each in state.law.coefficients.values()):
-            return
-        crowd = state.present_crowd()
-        for coefficient in state.law.coefficients.values():
-            coefficient.at(crowd, state.arrays.inside & (crowd["density"] > 1e-200))
-        if self.flight:
+        crowd = self._state.check_law(time)
+        if crowd and self.flight:
             self.flight.begin(crowd, time)
 
     def advance(self, state: KineticState, dt: float) -> None:
