@@ -9,6 +9,9 @@ from PIL import Image, ImageDraw
 
 import kinpde
 from kinpde import Domain, Simulation
+from kinpde.verify.drawn.features import PLAIN
+from kinpde.verify.drawn.oracles import findings
+from kinpde.verify.drawn.problems import Problem
 from kinpde.verify.harness import build, observe
 from kinpde.verify.walls import disk, square
 from tests.helpers import assert_same_results, from_file
@@ -282,3 +285,9 @@ def test_walls_in_map_coordinates(solver):
 def test_walls_that_round_off_would_blur_are_refused():
     with pytest.raises(kinpde.InputError, match="far from the origin"):
         kinpde.Simulation(shifted_arena(0, 1e12), "kinetic")
+
+
+def test_the_push_from_the_walls_is_mirrored_with_them():
+    features = {"potential": "walls", "x_low": "absorb", "y_low": "door", "y_high": "reflect"}
+    problem = Problem("kinetic", PLAIN | features | {"walls": "rough", "oracle": "mirror"}, 2366)
+    assert dict(findings(problem))["mirror"] <= 1

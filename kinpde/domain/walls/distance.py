@@ -31,7 +31,7 @@ class WallDistance:
         if not len(pieces):
             return
         tree = spatial.KDTree(pieces.mean(axis=1))
-        nearest = tree.query(nodes, eps=1e-4, distance_upper_bound=reach + self._step.max())[1]
+        nearest = tree.query(nodes, distance_upper_bound=reach + self._step.max())[1]
         near = nearest < len(pieces)
         start, span = pieces[nearest[near], 0], np.diff(pieces[nearest[near]], axis=1)[:, 0]
         offset = nodes[near] - start
