@@ -77,7 +77,7 @@ def measure(problems: list[Problem]) -> Iterator[Measurement]:
 
 @check
 def a_few() -> Iterator[Measurement]:
-    yield from measure(drawn(range(40)) + drawn(range(6), "kinetic_fourier"))
+    yield from measure(drawn(range(24)) + drawn(range(6), "kinetic_fourier"))
 
 
 @study
@@ -87,4 +87,4 @@ def every_pair() -> Iterator[Measurement]:
 
 @study
 def thousands() -> Iterator[Measurement]:
-    yield from measure(drawn(range(40, 5000)) + drawn(range(6, 200), "kinetic_fourier"))
+    yield from measure(drawn(range(24, 5000)) + drawn(range(6, 200), "kinetic_fourier"))

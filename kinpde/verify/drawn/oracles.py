@@ -97,7 +97,9 @@ def accepts(scheme: str, features: Features) -> bool:
     if is_slow or not (problem.is_meaningful() and _has_an_oracle(problem)):
         return False
     try:
-        load_case(problem.case()).runs()
+        (run,) = load_case(problem.case()).runs()
+        if problem.has("ranks"):
+            run.recipe.check_ranks(run.problem, 2)
         if features["oracle"] in ("spelling", "scales"):
             load_case(counterpart(problem).case()).runs()
     except InputError:
@@ -240,7 +242,9 @@ def _explained(finding: Finding, problem: Problem, outcome: Outcome) -> Finding:
     )
     if is_inexact and _OWNING_UP & {*outcome.notice_codes}:
         return Finding("an error with its notice", 0.0)
-    if not is_inexact or finding.oracle == "scales" or problem.scheme == "particles":
+    # Only without diffusion do crowds gather within a cell or two.
+    is_limit = problem.scheme.startswith("macro") or problem.features["epsilon"] == "zero"
+    if not (is_inexact and is_limit) or finding.oracle == "scales":
         return finding
     of_cells = _distance(solved(problem, halved=True), solved(replace(problem, refinement=2)))
     share = finding.share * _truncation(problem) / of_cells
