@@ -51,7 +51,7 @@ class Solver:
     @property
     def max_dt(self) -> float:
         """The largest step that every operator allows."""
-        return min([self.dt or math.inf, *(operator.max_dt for operator in self.operators)])
+        return min(self.dt or math.inf, *[operator.max_dt for operator in self.operators], math.inf)
 
     def operator(self, kind: type[T]) -> T:
         """Its first operator of a class."""
@@ -65,11 +65,11 @@ class Solver:
 
     def step(self, clock: Clock, target: float) -> None:
         """Take one of the equal steps that lead exactly to `target`."""
-        limit = self.max_dt
+        limit = stable = self.max_dt
         for longest in self.limits:
             limit = min(limit, longest(clock.time, min(limit, target - clock.time)))
         # Steps stay equal until much longer ones are allowed, or the last limit has lifted.
-        growth = _WORTHWHILE_GROWTH if limit == self.max_dt else 2
+        growth = _WORTHWHILE_GROWTH if limit == stable else 2
         recovered = bool(self.limits) and limit > growth * clock.dt
         limit *= 1 + 1e-9  # Round-off in the times must not add a step.
         needed = max(1, math.ceil((target - clock.time) / limit))

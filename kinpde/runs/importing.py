@@ -3,11 +3,13 @@
 import json
 import math
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import tomli_w
 
@@ -88,8 +90,14 @@ def _write(path: Path, tracks: Tracks, attributes: dict[str, Any]) -> None:
         writer.fix_times(tracks.times)
         if (fraction := domain.open_fraction()) is not None:
             writer.keep({"open_fraction": Variable(domain.axes, fraction)})
-        writer.keep(_agents(tracks), also_axes=["particle"])
-        _write_fields(writer, tracks)
+        axes = ("time", *domain.axes)
+        density = writer.reserve("density", axes)
+        flux = writer.reserve("flux", (*axes, "component"))
+        with ThreadPoolExecutor(1) as thread:  # It bins while the agents are written.
+            binning = thread.submit(_fill_fields, tracks, density, flux)
+            writer.keep(_agents(tracks), also_axes=["particle"])
+        series = binning.result().items()
+        writer.keep({f"diagnostics/{name}": Variable(("time",), v) for name, v in series})
         writer.commit(True, False, **attributes)
 
 
@@ -139,13 +147,12 @@ def _dense(tracks: Tracks, read: Rows, frames: slice) -> np.ndarray:
     return values.reshape(-1, tracks.count, *values.shape[1:])
 
 
-def _write_fields(writer: Writer, tracks: Tracks) -> None:
-    """Density, flux and the diagnostics. Time serves as one more axis of the bins."""
+def _fill_fields(
+    tracks: Tracks, density: h5py.Dataset, flux: h5py.Dataset
+) -> dict[str, np.ndarray]:
+    """Returns the diagnostics. Time serves as one more axis of the bins."""
     domain = tracks.domain
     count = len(tracks.times)
-    axes = ("time", *domain.axes)
-    density = writer.reserve("density", axes)
-    flux = writer.reserve("flux", (*axes, "component"))
     inside = np.empty(count)
     order = np.full(count, np.nan)
     rows_each = max(math.prod(domain.cells), len(tracks.identity) // count)
@@ -168,5 +175,4 @@ def _write_fields(writer: Writer, tracks: Tracks) -> None:
         drift = np.linalg.norm(np.add.reduceat(velocity, firsts), axis=1)
         order[frames][is_filled] = drift / np.where(speed, speed, np.nan)
     outside = tracks.weight * np.diff(tracks.starts) - inside
-    series = {"mass": inside, "mass_outside": outside, "polarisation": order}
-    writer.keep({f"diagnostics/{name}": Variable(("time",), v) for name, v in series.items()})
+    return {"mass": inside, "mass_outside": outside, "polarisation": order}
