@@ -317,6 +317,9 @@ line = {"domain": {"lower": [0], "upper": [10], "cells": [200], "boundary": ["pe
 runs = [kinpde.Simulation("periodic_wave", solver, line, model=model | {"epsilon": 0}).record(2)
         for solver in ("kinetic", "macro")]
 assert kinpde.post.compare(runs).l1["macro"][-1] < 2e-3
+runs = [kinpde.Simulation("periodic_wave", solver, line, model=model | {"epsilon": 1}).record(1)
+        for solver in ("kinetic", "kinetic_fourier")]
+assert kinpde.post.compare(runs).l1["kinetic_fourier"][-1] < 1e-4
 """
 
 

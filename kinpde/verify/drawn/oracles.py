@@ -139,7 +139,7 @@ def _truncation(problem: Problem) -> float:
 def _soundness(outcome: Outcome) -> Iterator[Finding]:
     yield Finding("mass", max(outcome.imbalance / 1e-10, 2.0 * outcome.strays))
     density = outcome.moments[..., 0]
-    yield Finding("positivity", float(-density.min() / density.max()) / 1e-12)
+    yield Finding("positivity", max(0.0, float(-density.min() / density.max())) / 1e-12)
 
 
 def _shares_a_corner(problem: Problem) -> bool:
