@@ -117,11 +117,6 @@ class Field:
         """The centres of this rank's cells by name, in shapes that broadcast to `cells`."""
         return self.domain.variables(self.block)
 
-    def per_storage_axis(self, values: list[float]) -> tuple[float, float]:
-        """Values given per domain axis as (across rows, along a row), zero where there is none."""
-        across, along = [0.0, 0.0, *values][-2:]
-        return across, along
-
     def open_sides(self, axes: int = 2) -> np.ndarray:
         """1 where mass may leave the domain: (axis, low or high), with the last axis last."""
         sides = np.zeros((max(axes, self.domain.ndim), 2))

@@ -57,10 +57,17 @@ def has_frame(result: Result, name: str, frame: int) -> bool:
     return bool(np.isfinite(result.read(name, frame, slice(None if whole else 1))).any())
 
 
+def _imported_mass(result: Result) -> np.ndarray | None:
+    """The mass of each frame's agents, inside the box or not. None unless they are imported."""
+    if "tracked" not in result.attrs:
+        return None
+    series = result.diagnostics
+    return series["mass"] + series["mass_outside"] if "mass_outside" in series else None
+
+
 def frames_with_agents(result: Result, frames: list[int]) -> list[int]:
     """Those of some frames that hold any. An import's diagnostics tell without a look at each."""
-    if "mass_outside" in (series := result.diagnostics) and "tracked" in result.attrs:
-        mass = series["mass"] + series["mass_outside"]
+    if (mass := _imported_mass(result)) is not None:
         return [frame for frame in frames if mass[frame] > 0]
     return [frame for frame in frames if has_frame(result, "position", frame)]
 
@@ -79,7 +86,7 @@ def agents_in(result: Result, frame: int, names: list[str]) -> tuple[np.ndarray,
 
 def most_agents(result: Result) -> int:
     """How many a frame holds at most, or as many as there have ever been if that is not known."""
-    if "mass_outside" not in (series := result.diagnostics) or "tracked" not in result.attrs:
+    if (mass := _imported_mass(result)) is None:
         return result.shapes["position"][1]
-    fullest = int(np.argmax(series["mass"] + series["mass_outside"]))
+    fullest = int(mass.argmax())
     return len(agents_in(result, fullest, ["position"])[0])

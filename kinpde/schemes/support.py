@@ -20,7 +20,10 @@ class Scheme(NamedTuple):
 
 
 class Row(NamedTuple):
-    """The `schemes` that take a feature, and why the others do not, or why one `apart` does not."""
+    """The `schemes` that take a feature, and the `reason` why the others do not.
+
+    `apart` holds a different reason for some of those others.
+    """
 
     schemes: str
     reason: str = ""
@@ -204,9 +207,8 @@ def _first_problem(scheme: str, uses: list[Use], selected_by: str) -> str | None
         row = ROWS.get(use.row, Row("", "the support table has no row for it"))
         if not row.takes(scheme):
             reason = row.apart.get(scheme, row.reason)
-            return f"{_setting(use)}: does not fit {selected_by}" + f", since {reason}" * bool(
-                reason
-            )
+            problem = f"{_setting(use)}: does not fit {selected_by}"
+            return f"{problem}, since {reason}" if reason else problem
     return None
 
 

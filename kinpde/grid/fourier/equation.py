@@ -31,6 +31,7 @@ class Equation:
     ) -> None:
         self._model = model
         self._law = law = model.law
+        self._curvature = model.curvature
         self._domain = domain
         self._expansion = expansion
         self._count = math.prod(domain.cells)
@@ -66,7 +67,7 @@ class Equation:
         self._harmonics = {1: 1.0}  # of the torque, in the angle of the order
         steady = np.zeros((self.shape[0],) * 2)
         aligning = expansion.turnings(law.fold) if law.rate else []
-        if curvature := model.curvature:
+        if curvature := self._curvature:
             raising = expansion.raising()
             steady = -curvature.spread * (raising + raising.T) @ expansion.derivative()
             cos, sin = expansion.products()
@@ -103,7 +104,7 @@ class Equation:
             self._sigma = float(sigma.min() + sigma.max()) / 2
         laplacian = self._expansion.laplacian
         rates = law.tumble * (laplacian < 0) - self._sigma * laplacian
-        if curvature := self._model.curvature:
+        if curvature := self._curvature:
             rates = curvature.damping * self._expansion.degrees
         return rates / self._model.epsilon
 

@@ -1,7 +1,8 @@
 """Means over all pairs of sightings of one agent, as functions of the time between them.
 
-A pair (a, b) counts as c·(|a|² + |b|²) + d·a·b, which is a correlation in time. On a steady clock
-the FFT sums it for all lags at once. Otherwise the pairs are visited one by one.
+A pair of vectors (a, b) counts as a·b, or as |a − b|² = |a|² + |b|² − 2 a·b. Each of those terms is
+a correlation in time, so on a steady clock the FFT sums it for all lags at once. Otherwise the
+pairs are visited one by one.
 """
 
 from collections.abc import Iterable
@@ -23,9 +24,9 @@ _LAG_RATIO = 1.01  # between bins, where there are more distinct lags
 
 
 class Pairing(NamedTuple):
-    """The weights c and d."""
+    """A pair counts as `product` times a·b, plus |a|² + |b|² if `squares` is true."""
 
-    squares: float
+    squares: bool
     product: float
 
     def of(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -35,8 +36,8 @@ class Pairing(NamedTuple):
         return np.einsum("...j,...j->...", first, second)
 
 
-SQUARED_DISTANCE = Pairing(1.0, -2.0)
-DOT_PRODUCT = Pairing(0.0, 1.0)
+SQUARED_DISTANCE = Pairing(squares=True, product=-2.0)
+DOT_PRODUCT = Pairing(squares=False, product=1.0)
 
 
 class Curve(NamedTuple):
@@ -152,8 +153,8 @@ class _ByFourier:
         spans = tick[starts + counts - 1] - tick[starts] + 1
         if self._pairing.squares:  # Distances do not change, and the expansion keeps its digits.
             values = values - np.repeat(values[starts + counts // 2], counts, axis=0)
-        columns = [values, self._clock.lateness[frame, None]][: 1 + self._clock.lateness.any()]
-        values = np.hstack(columns) if len(columns) > 1 else values
+        if self._clock.lateness.any():  # It rides along as a last component.
+            values = np.column_stack([values, self._clock.lateness[frame]])
         classes = np.ceil(np.log2(spans)).astype(int)
         for own in (classes == kind for kind in np.unique(classes)):
             length = int(spans[own].max())
